@@ -1,0 +1,284 @@
+"""The superquantile and its smoothed form as cvxpy atoms."""
+
+import abc
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
+from numpy.typing import ArrayLike
+
+from cvx_spqr import risk
+from cvx_spqr.risk.checks import (
+    as_real_array,
+    check_level,
+    check_smoothing,
+    normalised_weights,
+    require_finite,
+)
+
+Level = float | cp.Expression
+
+
+class TailAtom(Atom):
+    """What both atoms share. The public functions check the input; these classes trust it.
+
+    `args[0]` holds the losses: a vector when `axis` is None, otherwise a matrix. A level that
+    depends on Parameters is `args[1]`, so that cvxpy finds it and can substitute its value.
+    """
+
+    mu: float | None = None
+
+    def __init__(
+        self,
+        losses: cp.Expression,
+        p: Level,
+        weights: np.ndarray | None = None,
+        axis: int | None = None,
+        keepdims: bool = False,
+    ) -> None:
+        if isinstance(p, cp.Expression) and not p.parameters():
+            p = check_level(p.value)
+        self.p, self.weights, self.axis, self.keepdims = p, weights, axis, keepdims
+        super().__init__(losses, *([p] if isinstance(p, cp.Expression) else []))
+
+    @property
+    def level(self) -> float:
+        """The current value of p."""
+        if not isinstance(self.p, cp.Expression):
+            return self.p
+        if self.p.value is None:
+            raise cp.error.ParameterError(f"The level {self.p} has no value. Set its `.value`.")
+        return check_level(self.p.value)
+
+    @abc.abstractmethod
+    def _measure(self, losses: np.ndarray) -> float:
+        """The value on one vector of losses."""
+
+    @abc.abstractmethod
+    def _tail_weights(self, losses: np.ndarray) -> np.ndarray:
+        """A subgradient on one vector of losses."""
+
+    @abc.abstractmethod
+    def _settings(self) -> list[Any]:
+        """The constructor's arguments after `weights`."""
+
+    def get_data(self) -> Any:
+        # cvxpy rebuilds an atom from args + data, and merges atoms for which both are equal.
+        level = [] if isinstance(self.p, cp.Expression) else [self.p]
+        return [*level, self.weights, *self._settings()]
+
+    def _describe(self, losses: str) -> str:
+        parts = [losses, str(self.p)]
+        parts += [] if self.mu is None else [f"mu={self.mu:g}"]
+        parts += [] if self.weights is None else ["weights"]
+        parts += [] if self.axis is None else [f"axis={self.axis}"]
+        return f"{'' if self.mu is None else 'smoothed_'}superquantile({', '.join(parts)})"
+
+    def name(self) -> str:
+        return self._describe(self.args[0].name())
+
+    def format_labeled(self) -> str:
+        return self.label or self._describe(self.args[0].format_labeled())
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        reduced = self.axis or 0
+        shape = self.args[0].shape
+        return shape[:reduced] + (1,) * self.keepdims + shape[reduced + 1 :]
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        # Both atoms lie between the mean and the maximum.
+        return self.args[0].is_nonneg(), self.args[0].is_nonpos()
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return idx == 0
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _as_rows(self, array: np.ndarray) -> np.ndarray:
+        """Lay out an array shaped like the losses with one row for each entry of the result."""
+        return np.atleast_2d(array.T if self.axis == 0 else array)
+
+    def _loss_vectors(self, value: Any) -> Iterator[np.ndarray]:
+        dense = value.toarray() if sp.issparse(value) else np.asarray(value)
+        for losses in self._as_rows(dense.reshape(self.args[0].shape)):
+            yield losses if self.weights is None else np.where(self.weights > 0, losses, 0.0)
+
+    def numeric(self, values: list[Any]) -> Any:
+        # Like cvxpy's atoms, answer outside the domain with inf or NaN and not with an error.
+        results = [
+            self._measure(losses)
+            if np.isfinite(losses).all()
+            else (np.inf if losses.max() == np.inf else np.nan)
+            for losses in self._loss_vectors(values[0])
+        ]
+        return np.reshape(results, self.shape)[()]
+
+    def _grad(self, values: list[Any]) -> list[Any]:
+        vectors = list(self._loss_vectors(values[0]))
+        if not np.isfinite(vectors).all():
+            return [None] * len(self.args)
+        losses = self.args[0]
+        rows = self._as_rows(np.arange(losses.size).reshape(losses.shape, order="F"))
+        columns = np.repeat(np.arange(self.size), rows.shape[1])
+        entries = np.concatenate([self._tail_weights(vector) for vector in vectors])
+        jacobian = sp.csc_array((entries, (rows.ravel(), columns)), (losses.size, self.size))
+        return [jacobian, None][: len(self.args)]
+
+
+class Superquantile(TailAtom):
+    """The atom that `superquantile` builds."""
+
+    def _measure(self, losses: np.ndarray) -> float:
+        return risk.superquantile(losses, self.level, self.weights)
+
+    def _tail_weights(self, losses: np.ndarray) -> np.ndarray:
+        return risk.tail_weights(losses, self.level, self.weights)
+
+    def _settings(self) -> list[Any]:
+        return [self.axis, self.keepdims]
+
+    def is_pwl(self) -> bool:
+        return self.is_constant() or self.args[0].is_pwl()
+
+
+class SmoothedSuperquantile(TailAtom):
+    """The atom that `smoothed_superquantile` builds."""
+
+    mu: float
+
+    def __init__(
+        self, losses: cp.Expression, p: Level, weights: np.ndarray | None, mu: float
+    ) -> None:
+        self.mu = mu
+        super().__init__(losses, p, weights)
+
+    def _measure(self, losses: np.ndarray) -> float:
+        return risk.smoothed_superquantile(losses, self.level, self.mu, self.weights)
+
+    def _tail_weights(self, losses: np.ndarray) -> np.ndarray:
+        return risk.smoothed_tail_weights(losses, self.level, self.mu, self.weights)
+
+    def _settings(self) -> list[Any]:
+        return [self.mu]
+
+    def has_quadratic_term(self) -> bool:
+        return True
+
+    def is_qpwa(self) -> bool:
+        return self.is_constant() or self.args[0].is_pwl()
+
+
+def _stacked(entries: list[Any] | tuple[Any, ...]) -> cp.Expression:
+    terms = [e if isinstance(e, cp.Expression) else _as_expression(e) for e in entries]
+    for position, term in enumerate(terms):
+        if term.size != 1:
+            raise ValueError(
+                f"A list of losses holds one scalar a scenario, but entry {position} has shape "
+                f"{term.shape}. Join vectors with cp.hstack or cp.vstack."
+            )
+    return cp.hstack([cp.vec(term, order="F") if term.ndim > 1 else term for term in terms])
+
+
+def _as_expression(losses: Any) -> cp.Expression:
+    if isinstance(losses, list | tuple) and any(isinstance(e, cp.Expression) for e in losses):
+        losses = _stacked(losses)
+    if not isinstance(losses, cp.Expression):
+        losses = as_real_array(losses.toarray() if sp.issparse(losses) else losses, "losses")
+        require_finite(losses, "losses")
+    if losses.size == 0:
+        raise ValueError("losses is empty. Give at least one scenario.")
+    expression = losses if isinstance(losses, cp.Expression) else cp.Constant(losses)
+    if expression.is_complex():
+        raise TypeError("losses must be real, not complex. Take cp.real or cp.abs of them.")
+    return expression
+
+
+def _as_vector(losses: cp.Expression, remedy: str) -> cp.Expression:
+    if losses.size != max(losses.shape, default=1):
+        raise ValueError(
+            f"losses must have one entry per scenario, not shape {losses.shape}. The usual cause "
+            "is a column broadcast against a vector, as in `y - X @ w` with y of shape (n, 1): "
+            f"use y.ravel(). For a true matrix, {remedy}."
+        )
+    return losses if losses.ndim == 1 else cp.reshape(losses, (losses.size,), order="F")
+
+
+def _as_level(p: Any) -> Level:
+    if not isinstance(p, cp.Expression):
+        return check_level(p)
+    if p.variables() or p.size != 1 or p.is_complex():
+        raise TypeError(f"p must be one real number or a scalar cp.Parameter, not {p!r}.")
+    if p.value is not None:
+        check_level(p.value)
+    return p
+
+
+def _as_weights(weights: Any, n: int) -> np.ndarray | None:
+    if isinstance(weights, cp.Expression):
+        if weights.variables() or weights.parameters():
+            raise TypeError("weights must be fixed numbers. For new weights, build a new atom.")
+        weights = weights.value
+    return normalised_weights(weights, n)
+
+
+def _as_axis(axis: Any, shape: tuple[int, ...]) -> int:
+    if len(shape) > 2:
+        raise ValueError(f"With axis, losses must be a matrix. Reshape them from {shape}.")
+    if not hasattr(axis, "__index__") or not -len(shape) <= operator.index(axis) < len(shape):
+        raise ValueError(f"axis={axis!r} is not an axis of losses with shape {shape}.")
+    return operator.index(axis) % len(shape)
+
+
+def superquantile(
+    losses: Any,
+    p: Level,
+    weights: ArrayLike | None = None,
+    *,
+    axis: int | None = None,
+    keepdims: bool = False,
+) -> cp.Expression:
+    """The superquantile (CVaR): the mean of the worst `1 - p` share of the losses.
+
+    It is convex and increasing in the losses.
+
+    Args:
+        losses: One loss a scenario: a vector, row or column expression, a list of scalar
+            expressions, an array or a Series. A matrix needs `axis`.
+        p: The level in [0, 1], a number or a `cp.Parameter`. 0 is the mean, 1 the maximum.
+        weights: Non-negative scenario weights, normalised for you. Equal by default.
+        axis: The axis along which the scenarios of a matrix run.
+        keepdims: Keep the reduced axes, with length one.
+    """
+    expression, level = _as_expression(losses), _as_level(p)
+    if axis is not None:
+        axis = _as_axis(axis, expression.shape)
+        if expression.ndim == 2:
+            probabilities = _as_weights(weights, expression.shape[axis])
+            return Superquantile(expression, level, probabilities, axis, bool(keepdims))
+    vector = _as_vector(expression, "pass axis=0 if scenarios are rows or axis=1 if columns")
+    atom = Superquantile(vector, level, _as_weights(weights, vector.size))
+    return cp.reshape(atom, (1,) * expression.ndim, order="F") if keepdims else atom
+
+
+def smoothed_superquantile(
+    losses: Any, p: Level, mu: float, weights: ArrayLike | None = None
+) -> cp.Expression:
+    """The maximum of `q @ losses - mu/2 |q - weights|^2` over the superquantile's tail weights q.
+
+    It is convex, increasing and differentiable, and tends to the superquantile from below as
+    the positive number `mu` shrinks. The other arguments are those of `superquantile`.
+    """
+    vector = _as_vector(_as_expression(losses), "build one atom for each row or column")
+    probabilities = _as_weights(weights, vector.size)
+    return SmoothedSuperquantile(vector, _as_level(p), probabilities, check_smoothing(mu))

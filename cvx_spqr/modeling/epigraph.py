@@ -1,0 +1,85 @@
+"""The exact forms through which cvxpy's own solvers take our atoms."""
+
+import functools
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvx_spqr.modeling import hooks
+from cvx_spqr.modeling.atoms import SmoothedSuperquantile, Superquantile, TailAtom
+
+Form = tuple[cp.Expression, list[cp.Constraint]]
+
+
+def _possible_scenarios(atom: TailAtom, losses: cp.Expression) -> tuple[cp.Expression, np.ndarray]:
+    """The losses with one row for each scenario of positive weight, and those weights."""
+    losses = losses.T if atom.axis == 1 else losses
+    n = losses.shape[0]
+    if atom.weights is None:
+        return losses, np.full(n, 1 / n)
+    kept = np.flatnonzero(atom.weights)
+    if kept.size < n:
+        losses = sp.eye_array(n, format="csr")[kept] @ losses
+    return losses, atom.weights[kept]
+
+
+def _is_maximum(atom: TailAtom, least_weight: float) -> float:
+    """1 if any one scenario fills the tail, else 0."""
+    return float(1 - atom.level <= least_weight)
+
+
+def _tail_factor(atom: TailAtom, least_weight: float) -> float:
+    return 0.0 if _is_maximum(atom, least_weight) else 1 / (1 - atom.level)
+
+
+def _rockafellar_uryasev(atom: TailAtom, losses: cp.Expression, weights: np.ndarray) -> Form:
+    """The superquantile of each column of `losses`, as a threshold plus the mean excess over it."""
+    least_weight = float(weights.min())
+    parametric = isinstance(atom.p, cp.Expression)
+    if not parametric and atom.level == 0:
+        return weights @ losses, []
+    threshold = cp.Variable(losses.shape[1:])
+    row = threshold if losses.ndim == 1 else cp.reshape(threshold, (1, threshold.size), order="F")
+    if not parametric and _is_maximum(atom, least_weight):
+        return threshold, [losses <= row]
+    excess = cp.Variable(losses.shape)
+    constraints = [excess >= losses - row, excess >= 0]
+    if not parametric:
+        return threshold + (weights / (1 - atom.level)) @ excess, constraints
+    # 1 / (1 - p) is neither DPP nor finite at p = 1, so callbacks work out the coefficients at
+    # each solve. A price of 1 on every excess gives the maximum.
+    factor, unit_price = (
+        cp.CallbackParam(functools.partial(coefficient, atom, least_weight))
+        for coefficient in (_tail_factor, _is_maximum)
+    )
+    total = np.ones(weights.size) @ excess
+    return threshold + factor * (weights @ excess) + unit_price * total, constraints
+
+
+def _superquantile_form(atom: Superquantile, args: list[cp.Expression], **context: Any) -> Form:
+    value, constraints = _rockafellar_uryasev(atom, *_possible_scenarios(atom, args[0]))
+    return cp.reshape(value, atom.shape, order="F") if atom.keepdims else value, constraints
+
+
+def _smoothed_form(
+    atom: SmoothedSuperquantile, args: list[cp.Expression], *, quadratic: bool, **context: Any
+) -> Form:
+    """The least of `superquantile(losses - r) + weights @ r + |r|^2 / (2 mu)` over shifts r."""
+    losses, weights = _possible_scenarios(atom, args[0])
+    scaled_shift = cp.Variable(weights.size)
+    shift = np.sqrt(2 * atom.mu) * scaled_shift
+    value, constraints = _rockafellar_uryasev(atom, losses - shift, weights)
+    penalty, cone = hooks.canonical_sum_squares(scaled_shift, quadratic, context)
+    return cp.reshape(value + weights @ shift + penalty, (), order="F"), constraints + cone
+
+
+def register_forms() -> None:
+    """Teach cvxpy both atoms."""
+    hooks.register_atom(Superquantile, _superquantile_form)
+    hooks.register_atom(
+        SmoothedSuperquantile,
+        conic=functools.partial(_smoothed_form, quadratic=False),
+        quadratic=functools.partial(_smoothed_form, quadratic=True),
+    )

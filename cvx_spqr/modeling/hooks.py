@@ -1,0 +1,258 @@
+"""Every use of cvxpy's non-public API, so that a new cvxpy release needs one file checked."""
+
+import contextlib
+import functools
+import importlib
+import inspect
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvx_spqr.modeling.outcome import Outcome
+
+Canonicalizer = Callable[..., tuple[cp.Expression, list[cp.Constraint]]]
+
+_LIBRARIES = ("cvxpy", "cvx_spqr")
+_CONE_RULES = "cvxpy.reductions.dcp2cone.canonicalizers"
+_QP_RULES = "cvxpy.reductions.qp2quad_form.canonicalizers"  # a separate chain in cvxpy 1.7
+_RESULT_FIELDS = (
+    "_value",
+    "_status",
+    "_solution",
+    "_solver_stats",
+    "_compilation_time",
+    "_solve_time",
+)
+# These steer cvxpy's own compiler and log, which our solvers do not use.
+_IGNORED_KEYWORDS = ("bibtex", "canon_backend", "use_quad_obj")
+
+
+class Solve(Protocol):
+    """A solver: it reads the problem and leaves all writing to the hook."""
+
+    def __call__(
+        self, problem: cp.Problem, *, warm_start: bool, verbose: bool, options: dict[str, Any]
+    ) -> Outcome: ...
+
+
+def _internal(module: str, name: str) -> Any:
+    return getattr(importlib.import_module(module), name)
+
+
+def _warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the nearest line that belongs to neither cvxpy nor this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def _hooking(feature: str) -> Iterator[None]:
+    """Turn a change in cvxpy's internals into a warning, so that the import survives."""
+    try:
+        yield
+    except (ImportError, AttributeError, TypeError) as error:
+        _warn(
+            f"cvx_spqr cannot provide {feature} with cvxpy {cp.__version__}, whose internals "
+            f"have changed ({error}). Upgrade cvx_spqr or install an earlier cvxpy. "
+            "The rest of cvxpy is unaffected.",
+            RuntimeWarning,
+        )
+
+
+# Atoms and constants
+
+
+def register_atom(atom: type, conic: Canonicalizer, quadratic: Canonicalizer | None = None) -> None:
+    """Give cvxpy an atom's exact form: linear, or second-order if it has a `quadratic` form."""
+    with _hooking(f"the exact form of {atom.__name__}"):
+        _internal(_CONE_RULES, "CANON_METHODS")[atom] = conic
+        _internal("cvxpy.atoms", "NONPOS_ATOMS").append(atom)
+        if quadratic:
+            _internal("cvxpy.atoms", "SOC_ATOMS").append(atom)
+            _quadratic_rules()[atom] = quadratic
+        with contextlib.suppress(ImportError):
+            _internal(_QP_RULES, "CANON_METHODS")[atom] = quadratic or conic
+
+
+def _quadratic_rules() -> dict[type, Canonicalizer]:
+    return _internal("cvxpy.reductions.dcp2cone.dcp2cone", "quad_canon_methods")
+
+
+def canonical_sum_squares(
+    vector: cp.Variable, quadratic: bool, context: dict[str, Any]
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """cvxpy's own form of `sum_squares(vector)`: a quadratic objective term, or a cone."""
+    rules = _quadratic_rules() if quadratic else _internal(_CONE_RULES, "CANON_METHODS")
+    atom = cp.quad_over_lin(vector, 1)
+    return rules[type(atom)](atom, atom.args, **context)
+
+
+class UncopiedConstant(cp.Constant):
+    """A constant that keeps the array it is given, where cvxpy's own takes a float64 copy."""
+
+    def __init__(self, value: Any, name: str) -> None:
+        super().__init__(0.0, name)
+        self._value, self._shape, self._sparse = value, value.shape, sp.issparse(value)
+
+    def _value_impl(self) -> Any:
+        # Atoms read their arguments through this, so their sums accumulate in float64.
+        return self.value.astype(np.float64, copy=False)
+
+    def canonicalize(self) -> Any:
+        return cp.Constant(self.value.astype(np.float64, copy=self._sparse)).canonicalize()
+
+
+# The state that a solve leaves behind
+
+
+def store_value(variable: cp.Variable, value: Any) -> None:
+    """Set a variable as solvers do: a point just outside its bounds is not refused."""
+    if value is not None and not sp.issparse(value):
+        value = np.reshape(np.array(value), variable.shape)
+    variable.save_value(value)
+
+
+@contextlib.contextmanager
+def preserved(problem: cp.Problem) -> Iterator[None]:
+    """Restore the variable values, duals, result and caches of `problem` on exit."""
+    duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
+    values = [(leaf, leaf._value) for leaf in problem.variables() + duals]
+    state = dict(vars(problem))
+    # A solve changes these two in place, so it gets its own.
+    problem._cache, problem._solver_cache = type(problem._cache)(), {}
+    try:
+        yield
+    finally:
+        vars(problem).update(state)
+        for leaf, value in values:
+            leaf._value = value
+
+
+def _store_dual(constraint: cp.Constraint, dual: Any) -> None:
+    """Store `dual`, which is None or has the form of `constraint.dual_value`."""
+    holders = constraint.dual_variables
+    parts = dual if isinstance(dual, list | tuple) else [dual] * len(holders)
+    for holder, part in zip(holders, parts, strict=True):
+        store_value(holder, part)
+        if part is not None and holder.shape == ():
+            holder.save_value(holder.value[()])
+
+
+def _store_outcome(problem: cp.Problem, name: str, outcome: Outcome) -> None:
+    """Do the work of `Problem.unpack`, less its pass over the data to evaluate the objective."""
+    stats = {
+        "solve_time": outcome.solve_time,
+        "setup_time": outcome.setup_time,
+        "num_iters": outcome.iterations,
+    }
+    for variable in problem.variables():
+        store_value(variable, outcome.primal.get(variable.id))
+    for constraint in problem.constraints:
+        _store_dual(constraint, outcome.dual.get(constraint.id))
+    problem._value, problem._status = np.float64(outcome.value), outcome.status
+    problem._solution = cp.reductions.solution.Solution(
+        outcome.status,
+        outcome.value,
+        outcome.primal,
+        outcome.dual,
+        {**stats, cp.settings.EXTRA_STATS: outcome.extra_stats},
+    )
+    problem._solver_stats = cp.problems.problem.SolverStats.from_dict(problem._solution.attr, name)
+    problem._compilation_time, problem._solve_time = outcome.setup_time, outcome.solve_time
+
+
+# Solvers
+
+
+def _check_request(problem: cp.Problem, name: str, keywords: dict[str, Any]) -> None:
+    """Raise what cvxpy would, and remove cvxpy's own keywords from `keywords`."""
+    for parameter in problem.parameters():
+        if parameter.value is None:
+            raise cp.error.ParameterError(
+                f"The Parameter {parameter.name()!r} has no value. Set its `.value` before solving."
+            )
+    if keywords.pop("requires_grad", False):
+        raise ValueError(f"{name} cannot differentiate a solution. Use SCS with requires_grad.")
+    if keywords.pop("qcp", False) and not problem.is_dcp():
+        raise cp.SolverError(f"{name} takes DCP models only. Use CLARABEL with qcp=True.")
+    for mode in ("gp", "nlp"):
+        if keywords.pop(mode, False):
+            raise cp.SolverError(f"{name} takes DCP models only. Drop {mode}=True or the solver.")
+    if not problem.is_dcp():
+        explain = _internal("cvxpy.utilities.debug_tools", "build_non_disciplined_error_msg")
+        raise cp.DCPError(f"Problem does not follow DCP rules.\n{explain(problem, 'DCP')}")
+    ignore_dpp = keywords.pop("ignore_dpp", False)
+    if keywords.pop("enforce_dpp", False) and (ignore_dpp or not problem.is_dpp()):
+        raise cp.error.DPPError("enforce_dpp=True needs a DPP problem and ignore_dpp=False.")
+    for keyword in _IGNORED_KEYWORDS:
+        keywords.pop(keyword, None)
+
+
+def _run(name: str, solve: Solve, problem: cp.Problem, keywords: dict[str, Any]) -> Any:
+    _check_request(problem, name, keywords)
+    warm_start = bool(keywords.pop("warm_start", True))
+    verbose = bool(keywords.pop("solver_verbose", keywords.pop("verbose", False)))
+    outcome = solve(problem, warm_start=warm_start, verbose=verbose, options=keywords)
+    if outcome.status in cp.settings.ERROR:
+        raise cp.SolverError(f"Solver '{name}' failed. Try CLARABEL, or pass verbose=True.")
+    _store_outcome(problem, name, outcome)
+    if outcome.status in cp.settings.INACCURATE:
+        # cvxpy's opening words, which users' warning filters match.
+        _warn(
+            f"Solution may be inaccurate. {name} stopped with status {outcome.status!r}; "
+            "try another solver, adjust its options, or pass verbose=True to see why."
+        )
+    return problem.value
+
+
+def _install_dispatch() -> dict[str, Callable[..., Any]]:
+    """Wrap `Problem._solve` and `installed_solvers` once, and return their table of solvers."""
+    original, cvxpy_solvers = cp.Problem._solve, cp.installed_solvers
+    if hasattr(original, "spqr_solvers"):
+        return original.spqr_solvers
+    _, *names = inspect.signature(original).parameters
+    probe = cp.Problem(cp.Minimize(0))
+    for field in _RESULT_FIELDS:
+        getattr(probe, field)
+    if names[:1] != ["solver"]:
+        raise TypeError("Problem._solve no longer takes the solver first")
+    solvers: dict[str, Callable[..., Any]] = {}
+
+    def dispatch(self: cp.Problem, *args: Any, **kwargs: Any) -> Any:
+        solver = args[0] if args else kwargs.get("solver")
+        if not isinstance(solver, str) or solver.upper() not in solvers:
+            return original(self, *args, **kwargs)
+        keywords = dict(**dict(zip(names, args, strict=False)), **kwargs)
+        return solvers[keywords.pop("solver").upper()](self, keywords)
+
+    # cvxpy aims its warnings at the first frame outside its folder, which must not be this one.
+    place = f"{original.__code__.co_filename} (wrapped by cvx_spqr)"
+    dispatch.__code__ = dispatch.__code__.replace(co_filename=place)
+    vars(dispatch)["spqr_solvers"] = solvers
+
+    @functools.wraps(cvxpy_solvers)
+    def installed_solvers() -> list[str]:
+        return [*cvxpy_solvers(), *solvers]
+
+    cp.Problem._solve = functools.wraps(original)(dispatch)
+    cp.installed_solvers = installed_solvers
+    return solvers
+
+
+def register_solver(name: str, solve: Solve) -> None:
+    """Make `problem.solve(solver=name)` call `solve`. cvxpy never picks it by default."""
+    name = name.upper()
+    with _hooking(f"solver={name!r}"):
+        _install_dispatch()[name] = functools.partial(_run, name, solve)
+        # skfolio accepts only the names that were installed when it was imported.
+        skfolio = sys.modules.get("skfolio.optimization.convex._base")
+        accepted = getattr(skfolio, "INSTALLED_SOLVERS", None)
+        if isinstance(accepted, list) and name not in accepted:
+            accepted.append(name)

@@ -1,0 +1,94 @@
+"""A cvxpy constant that does not copy its matrix."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.unary_operators import NegExpression
+
+from cvx_spqr.modeling.hooks import UncopiedConstant
+from cvx_spqr.risk.checks import as_real_array
+
+_BLOCK_ENTRIES = 1 << 16
+
+
+class Scenarios(UncopiedConstant):
+    """The constant that `scenarios` builds. It reads its entries only when asked for a sign."""
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(value, f"scenarios({'x'.join(map(str, value.shape))})")
+
+    def _every_entry(self, compare: Callable[[Any, float], Any]) -> bool:
+        """Compare the stored entries with zero, in blocks, until one fails."""
+        entries = self.value.data if sp.issparse(self.value) else self.value
+        flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+        blocks = np.nditer(entries, flags, buffersize=_BLOCK_ENTRIES)
+        return all(compare(block, 0).all() for block in blocks)
+
+    @cached_property
+    def _none_negative(self) -> bool:
+        return self._every_entry(np.greater_equal)
+
+    @cached_property
+    def _none_positive(self) -> bool:
+        return self._every_entry(np.less_equal)
+
+    def is_nonneg(self) -> bool:
+        return self._none_negative
+
+    def is_nonpos(self) -> bool:
+        return self._none_positive
+
+    def is_zero(self) -> bool:
+        return self._every_entry(np.equal)
+
+    def is_imag(self) -> bool:
+        return False
+
+    def __neg__(self) -> cp.Expression:
+        return _NegatedScenarios(self)
+
+
+class _NegatedScenarios(NegExpression):
+    """Turns `-S @ w` into `-(S @ w)`, whose value needs no negated copy of the matrix."""
+
+    def __matmul__(self, other: Any) -> cp.Expression:
+        return -(self.args[0] @ other)
+
+
+def _compressed(matrix: Any) -> Any:
+    """A csr or csc array without duplicates, on the same buffers if they need no change."""
+    result = sp.csc_array(matrix) if matrix.format == "csc" else sp.csr_array(matrix)
+    result.data = as_real_array(result.data, "scenarios")
+    if not result.has_canonical_format:
+        # scipy would otherwise tidy the user's buffers in place, at a time of its choosing.
+        result = result.copy()
+        result.sum_duplicates()
+    return result
+
+
+def scenarios(A: Any) -> Scenarios:
+    """Wrap a matrix of scenarios for cvxpy expressions, as in `-scenarios(R) @ w`, without a copy.
+
+    float32 and float64 arrays, memory maps, DataFrames of one float type, and csr or csc
+    matrices are used in place, so do not change them while the model is in use. Anything
+    else is converted once. A vector, such as a column of targets, is accepted too.
+    """
+    if isinstance(A, Scenarios):
+        return A
+    if isinstance(A, cp.Expression):
+        raise TypeError("scenarios takes the data itself, not a cvxpy expression.")
+    if sp.issparse(A):
+        value = _compressed(A) if A.ndim == 2 else as_real_array(A.toarray(), "scenarios")
+    else:
+        value = as_real_array(A, "scenarios")
+        if isinstance(A, np.memmap) and value.dtype == A.dtype:
+            value = A
+    if value.ndim not in (1, 2):
+        raise ValueError(f"scenarios takes a matrix or a vector, not shape {value.shape}.")
+    if 0 in value.shape:
+        raise ValueError(f"scenarios is empty, with shape {value.shape}. Give at least one entry.")
+    return Scenarios(value)
