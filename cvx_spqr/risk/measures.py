@@ -1,0 +1,68 @@
+"""The public risk measures: input checks around the capped simplex."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvx_spqr.risk import simplex
+from cvx_spqr.risk.checks import check_level, check_smoothing, finite_vector, normalised_weights
+
+
+def _checked(
+    losses: ArrayLike, p: float, weights: ArrayLike | None
+) -> tuple[np.ndarray, simplex.Caps, np.ndarray | None]:
+    values = finite_vector(losses, "losses")
+    probabilities = normalised_weights(weights, values.size)
+    return values, simplex.tail_caps(values.size, check_level(p), probabilities), probabilities
+
+
+def quantile(losses: ArrayLike, p: float, weights: ArrayLike | None = None) -> float:
+    """The least loss t with P(loss <= t) >= p, among scenarios of positive weight."""
+    values, _, probabilities = _checked(losses, p, weights)
+    masses = 1 / values.size if probabilities is None else probabilities
+    if p == 1 and probabilities is not None:
+        return float(values[probabilities > 0].max())
+    return simplex.threshold(values, masses, 1 - check_level(p))
+
+
+def superquantile(losses: ArrayLike, p: float, weights: ArrayLike | None = None) -> float:
+    """The mean of the worst `1 - p` share of losses: the mean at 0, the maximum at 1."""
+    values, caps, _ = _checked(losses, p, weights)
+    return simplex.support(values, caps)
+
+
+def tail_weights(losses: ArrayLike, p: float, weights: ArrayLike | None = None) -> np.ndarray:
+    """A subgradient q of the superquantile, so that `q @ losses` is its value.
+
+    Scenarios tied at the quantile share what weight remains.
+    """
+    values, caps, _ = _checked(losses, p, weights)
+    return simplex.maximiser(values, caps)[0]
+
+
+def _smoothed(
+    losses: ArrayLike, p: float, mu: float, weights: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray, simplex.Caps, float]:
+    values, caps, probabilities = _checked(losses, p, weights)
+    centre = 1 / values.size if probabilities is None else probabilities
+    q, level = simplex.projection(values, centre, 1 / check_smoothing(mu), caps)
+    return values, q, centre, level
+
+
+def smoothed_tail_weights(
+    losses: ArrayLike, p: float, mu: float, weights: ArrayLike | None = None
+) -> np.ndarray:
+    """The gradient of `smoothed_superquantile`: the q that attains its maximum."""
+    return _smoothed(losses, p, mu, weights)[1]
+
+
+def smoothed_superquantile(
+    losses: ArrayLike, p: float, mu: float, weights: ArrayLike | None = None
+) -> float:
+    """The maximum of `q @ losses - mu/2 |q - probabilities|^2` over the tail weights q.
+
+    It lies between the superquantile less `mu / 2` and the superquantile (less `mu` when
+    the weights are uneven).
+    """
+    values, q, centre, level = _smoothed(losses, p, mu, weights)
+    pivot = float(np.clip(level, values.min(), values.max()))
+    return float(pivot + q @ (values - pivot) - mu / 2 * np.sum((q - centre) ** 2))
