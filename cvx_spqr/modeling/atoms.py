@@ -3,7 +3,7 @@
 import abc
 import operator
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +20,7 @@ from cvx_spqr.risk.checks import (
     require_finite,
 )
 
-Level = float | cp.Expression
+Level: TypeAlias = float | cp.Expression
 
 
 class TailAtom(Atom):

@@ -77,6 +77,7 @@ def _smoothed_form(
 
 def register_forms() -> None:
     """Teach cvxpy both atoms."""
+    hooks.make_copyable(TailAtom)
     hooks.register_atom(Superquantile, _superquantile_form)
     hooks.register_atom(
         SmoothedSuperquantile,

@@ -1,9 +1,12 @@
 """Every use of cvxpy's non-public API, so that a new cvxpy release needs one file checked."""
 
 import contextlib
+import copy
+import dataclasses
 import functools
 import importlib
 import inspect
+import pickle
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -119,20 +122,54 @@ def store_value(variable: cp.Variable, value: Any) -> None:
     variable.save_value(value)
 
 
+def _empty_caches(problem: cp.Problem) -> dict[str, Any]:
+    return {"_cache": type(problem._cache)(), "_solver_cache": {}}
+
+
 @contextlib.contextmanager
 def preserved(problem: cp.Problem) -> Iterator[None]:
     """Restore the variable values, duals, result and caches of `problem` on exit."""
     duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
     values = [(leaf, leaf._value) for leaf in problem.variables() + duals]
     state = dict(vars(problem))
-    # A solve changes these two in place, so it gets its own.
-    problem._cache, problem._solver_cache = type(problem._cache)(), {}
+    vars(problem).update(_empty_caches(problem))  # a solve would change the old ones in place
     try:
         yield
     finally:
         vars(problem).update(state)
         for leaf, value in values:
             leaf._value = value
+
+
+def _portable_state(problem: cp.Problem) -> dict[str, Any]:
+    state = {**vars(problem), **_empty_caches(problem)}
+    try:
+        pickle.dumps(problem.solver_stats)
+    except TypeError:  # HiGHS and OSQP leave native objects in their extra statistics
+        state["_solver_stats"] = dataclasses.replace(problem.solver_stats, extra_stats=None)
+        state["_solution"] = copy.copy(problem.solution)
+        state["_solution"].attr = {**problem.solution.attr, cp.settings.EXTRA_STATS: None}
+    return state
+
+
+def make_copyable(atom: type) -> None:
+    """Let solved problems that contain subclasses of `atom` be pickled and deep-copied.
+
+    cvxpy's caches hold native solver objects, which do not pickle, and ids, which a deep copy
+    changes. Copies leave the caches behind and compile afresh.
+    """
+
+    def problem_state(problem: cp.Problem) -> dict[str, Any]:
+        ours = any(issubclass(kind, atom) for kind in problem.atoms())
+        return _portable_state(problem) if ours else vars(problem)
+
+    def leaf_state(leaf: cp.Expression) -> dict[str, Any]:
+        return {key: item for key, item in vars(leaf).items() if "canonical_form" not in key}
+
+    states = {cp.Problem: problem_state, cp.Variable: leaf_state, cp.Parameter: leaf_state}
+    for kind, state in states.items():
+        if kind.__getstate__ is object.__getstate__:
+            kind.__getstate__ = state
 
 
 def _store_dual(constraint: cp.Constraint, dual: Any) -> None:

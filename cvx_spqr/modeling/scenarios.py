@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine import unary_operators
 
 from cvx_spqr.modeling.hooks import UncopiedConstant
 from cvx_spqr.risk.checks import as_real_array
@@ -49,11 +49,14 @@ class Scenarios(UncopiedConstant):
         return False
 
     def __neg__(self) -> cp.Expression:
-        return _NegatedScenarios(self)
+        return NegExpression(self)
 
 
-class _NegatedScenarios(NegExpression):
-    """Turns `-S @ w` into `-(S @ w)`, whose value needs no negated copy of the matrix."""
+class NegExpression(unary_operators.NegExpression):
+    """Turns `-S @ w` into `-(S @ w)`, whose value needs no negated copy of the matrix.
+
+    It is cvxpy's negation in all else, and keeps that name because the compiler goes by names.
+    """
 
     def __matmul__(self, other: Any) -> cp.Expression:
         return -(self.args[0] @ other)
