@@ -1,0 +1,236 @@
+"""Solve one problem with several solvers and compare their answers with an exact one."""
+
+import html
+import time
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvx_spqr.modeling.hooks import preserved, store_value
+
+SolverChoice = str | tuple[str, dict[str, Any]]
+
+_SOLVER_NOISE = 1e-7  # what an exact solver returns in place of zero, on a scale of one
+_NUDGE = 1e-6  # a relative move small enough to measure a slope
+_HEADINGS = ("solver", "status", "objective", "difference", "violation", "seconds", "speed-up", "")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One solver's answer. A figure that does not exist, as after a failure, is None."""
+
+    solver: str
+    status: str
+    seconds: float
+    objective: float | None = None
+    violation: float | None = None
+    difference: float | None = None
+    speedup: float | None = None
+    agrees: bool = False
+    error: str | None = None
+
+    def _cells(self, verdict: str) -> tuple[str, ...]:
+        figures = (
+            (self.objective, "{:.9g}"),
+            (self.difference, "{:.1e}"),
+            (self.violation, "{:.1e}"),
+            (self.seconds, "{:.3f}"),
+            (self.speedup, "{:.1f}x"),
+        )
+        shown = ("-" if figure is None else form.format(figure) for figure, form in figures)
+        return self.solver, self.status, *shown, verdict
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The result of `cross_check`. It prints as a table."""
+
+    reference: Row
+    rows: tuple[Row, ...]
+    rtol: float
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the reference settled the problem and every solver matched it."""
+        return all(row.agrees for row in self.rows)
+
+    def _table(self) -> list[tuple[str, ...]]:
+        compared = [row._cells("agrees" if row.agrees else "DIFFERS") for row in self.rows]
+        return [_HEADINGS, self.reference._cells("reference"), *compared]
+
+    def _notes(self) -> list[str]:
+        notes = [f"{r.solver}: {r.error}" for r in (self.reference, *self.rows) if r.error]
+        if not self.reference.agrees:
+            return [*notes, "The reference gave no answer to compare with; try another one."]
+        verdict = "All solvers agree" if self.agrees else "Not all solvers agree"
+        return [*notes, f"{verdict} with {self.reference.solver} within {self.rtol:g}."]
+
+    def __repr__(self) -> str:
+        table = self._table()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        line = "  ".join(f"{{:{a}{width}}}" for a, width in zip("<<>>>>><", widths, strict=True))
+        return "\n".join([line.format(*cells).rstrip() for cells in table] + self._notes())
+
+    def _repr_html_(self) -> str:
+        def tagged(tag: str, texts: Iterable[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        headings, *rows = self._table()
+        body = "".join(f"<tr>{tagged('td', cells)}</tr>" for cells in rows)
+        return (
+            f"<table><thead><tr>{tagged('th', headings)}</tr></thead><tbody>{body}</tbody></table>"
+            + tagged("p", self._notes())
+        )
+
+
+def _dense(value: Any) -> np.ndarray:
+    return np.asarray(value.toarray() if sp.issparse(value) else value)
+
+
+def _largest(value: Any) -> float:
+    """The largest finite magnitude in `value`."""
+    magnitudes = np.abs(_dense(value))
+    return float(np.max(magnitudes, initial=0.0, where=np.isfinite(magnitudes)))
+
+
+def _swing(expression: cp.Expression, share: float, noise: float = _SOLVER_NOISE) -> float:
+    """How far `expression` moves when each variable moves by `share` of its own size.
+
+    A variable within `noise` of zero has no size of its own and gets size one.
+    """
+    start, rng = _dense(expression.value), np.random.default_rng(0)
+    saved = [(variable, variable.value) for variable in expression.variables()]
+    moves = []
+    for _ in range(3):
+        for variable, value in saved:
+            size = np.abs(_dense(value)) if _largest(value) > noise else 1.0
+            step = size * rng.uniform(-share, share, variable.shape)
+            store_value(variable, _dense(value) + step)
+        moves.append(_largest(_dense(expression.value) - start))
+    for variable, value in saved:
+        store_value(variable, value)
+    return max(moves)
+
+
+def _objective_unit(objective: cp.Expression) -> float:
+    """What differences are relative to: the objective's value, unless that is only noise."""
+    slope = _swing(objective, _NUDGE) / _NUDGE
+    # A smooth minimum has no slope, and its place is known only to the root of the noise.
+    scale = max(slope, min(1.0, _swing(objective, 1.0, _SOLVER_NOISE**0.5)))
+    value = _largest(objective.value)
+    return value if value > _SOLVER_NOISE * scale else 0.1 * scale or 1.0
+
+
+def _relative_violation(constraint: cp.Constraint) -> float:
+    violation = float(np.max(_dense(constraint.violation()), initial=0.0))
+    if violation == 0:
+        return 0.0
+    sides = constraint.args
+    size = max(_largest(side.value) for side in sides)
+    if not any(side.is_constant() and _largest(side.value) for side in sides):
+        # Both sides of `a - b == 0` vanish, so the size comes from what the variables can do.
+        size = max(size, *(_swing(side, _NUDGE) / _NUDGE for side in sides))
+    return violation / (size or 1.0)
+
+
+def _fractional_part(variable: cp.Variable) -> float:
+    """How far the integer and boolean entries of `variable` are from an allowed value."""
+    distances = [0.0]
+    for kind, low, high in (("integer", -np.inf, np.inf), ("boolean", 0, 1)):
+        if variable.attributes[kind]:
+            entries = np.atleast_1d(variable.value)[getattr(variable, f"{kind}_idx")]
+            distances.append(_largest(entries - np.clip(np.round(entries), low, high)))
+    return max(distances)
+
+
+def worst_violation(problem: cp.Problem) -> float:
+    """The worst relative violation at the variables' values, their own attributes included."""
+    variables = problem.variables()
+    constraints = problem.constraints + [c for variable in variables for c in variable.domain]
+    violations = [*map(_relative_violation, constraints), *map(_fractional_part, variables)]
+    return float(np.max(violations, initial=0.0))  # unlike max(), this keeps a NaN
+
+
+def _solve_cold(problem: cp.Problem, choice: SolverChoice) -> tuple[Row, float]:
+    """One solver's row before any comparison, and the unit of the objective at its point."""
+    name, options = (choice, {}) if isinstance(choice, str) else choice
+    name = name.upper()
+    with preserved(problem), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the row shows it
+        for variable in problem.variables():
+            store_value(variable, None)
+        # A new Problem has no compiled form or earlier answer that a solver could reuse.
+        fresh = cp.Problem(problem.objective, problem.constraints)
+        start = time.perf_counter()
+        try:
+            fresh.solve(solver=name, **{**options, "warm_start": False})
+            row = Row(name, fresh.status, time.perf_counter() - start)
+            if fresh.status not in cp.settings.SOLUTION_PRESENT:
+                return row, 1.0
+            objective = _dense(fresh.objective.expr.value).item()
+            row = replace(row, objective=objective, violation=worst_violation(fresh))
+            return row, _objective_unit(fresh.objective.expr)
+        except Exception as error:
+            message = f"{type(error).__name__}: {error}"
+            return Row(name, cp.SOLVER_ERROR, time.perf_counter() - start, error=message), 1.0
+
+
+def _diagnoses(row: Row) -> set[str]:
+    """Which of infeasible and unbounded the row's status allows."""
+    return {word for word in (cp.INFEASIBLE, cp.UNBOUNDED) if word in row.status}
+
+
+def _is_feasible(row: Row, rtol: float) -> bool:
+    return row.violation is not None and row.violation <= rtol
+
+
+def _compared(row: Row, reference: Row, unit: float, rtol: float) -> Row:
+    if row.objective is not None and reference.objective is not None:
+        difference = abs(row.objective - reference.objective) / unit
+        row = replace(row, difference=difference)
+        matches = difference <= rtol and _is_feasible(row, rtol)
+    else:
+        matches = bool(_diagnoses(row) & _diagnoses(reference))
+    speedup = None if row.error or reference.error else reference.seconds / row.seconds
+    return replace(row, speedup=speedup, agrees=matches and reference.agrees)
+
+
+def cross_check(
+    problem: cp.Problem,
+    solvers: str | Iterable[SolverChoice] = ("SPQR_LBFGS",),
+    reference: SolverChoice = "CLARABEL",
+    rtol: float = 1e-5,
+) -> Report:
+    """Solve `problem` from cold with each solver and with the reference, and compare the answers.
+
+    The objective and the violation are recomputed at each returned point. A solver that fails
+    gives a row, not an exception. The problem and its variables are left as they were.
+
+    Args:
+        problem: Any cvxpy problem.
+        solvers: Solver names, or `(name, options)` pairs as in cvxpy's `solver_path`.
+        reference: The solver to trust, in the same form.
+        rtol: The largest relative difference and violation that count as agreement.
+    """
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"cross_check takes a cp.Problem, not {type(problem).__name__}.")
+    if not 0 < rtol < np.inf:
+        raise ValueError(f"rtol must be a positive number, not {rtol!r}.")
+    choices = [solvers] if isinstance(solvers, str) else list(solvers)
+    if not choices:
+        raise ValueError("solvers is empty. Name at least one solver to compare.")
+    for choice in (reference, *choices):
+        match choice:
+            case str() | (str(), dict()):
+                continue
+        raise TypeError(f"A solver is a name or a (name, options) pair, not {choice!r}.")
+    exact, unit = _solve_cold(problem, reference)
+    solved = exact.status.startswith(cp.OPTIMAL) and _is_feasible(exact, rtol)
+    exact = replace(exact, agrees=solved or bool(_diagnoses(exact)))
+    rows = [_compared(_solve_cold(problem, choice)[0], exact, unit, rtol) for choice in choices]
+    return Report(exact, tuple(rows), rtol)
