@@ -85,7 +85,7 @@ def projection(
     `guess` is an earlier t. The search is relative to it, which also preserves the digits of
     losses with a large common offset.
     """
-    from cvx_spqr.risk.kernels import project  # noqa: PLC0415 - numba is slow to import
+    from cvx_spqr.risk.kernels import project  # numba is slow to import
 
     origin = threshold(losses, caps, total) if guess is None else guess
     weights = np.empty(losses.size)

@@ -1,0 +1,203 @@
+"""The rules of the affine atoms."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvx_spqr.compiler import constants, layout
+from cvx_spqr.compiler.builder import Builder, Rule, unsupported
+from cvx_spqr.program import operators as ops
+from cvx_spqr.program.graph import Affine, Node, add, stack
+from cvx_spqr.program.linear import Product, Total
+from cvx_spqr.risk.checks import require_finite
+
+# From this length on, a sum of nonlinear terms is a node, whose rows can be sampled and merged.
+_LONG_SUM = 1000
+_SMALL_MATRIX = 2000
+_MOST_ENTRIES = 50_000_000
+
+
+def argument(build: Builder, expr: Any, index: int = 0) -> Affine:
+    """An argument, broadcast to the shape of its atom."""
+    arg = expr.args[index]
+    return layout.broadcast(build(arg), arg.shape, expr.shape)
+
+
+def long_sum(build: Builder, expr: Any, convex: Affine, weights: Any = 1.0) -> Affine:
+    """The sum of convex entries with non-negative weights."""
+    if convex.size < _LONG_SUM:
+        return layout.summed(convex.mapped(weights), convex.size)
+    return build.node(expr, Total(weights, convex.size), convex, "total")
+
+
+def _weighted_sum(build: Builder, expr: Any, terms: Any, weights: Any) -> Affine:
+    """The sum of the convex or concave `terms`, whose weights DCP makes of one sign."""
+    curve = 1.0 if terms.is_convex() else -1.0
+    sign = -1.0 if np.min(weights) < 0 else 1.0
+    total = long_sum(build, expr, build(terms).mapped(curve), ops.compose(sign, weights))
+    return total.mapped(sign * curve)
+
+
+def _sum(build: Builder, expr: Any) -> Affine:
+    arg = expr.args[0]
+    if expr.size == 1 and not arg.is_affine():
+        return _weighted_sum(build, expr, arg, 1.0)
+    return layout.summed(*layout.grouped(build(arg), arg.shape, expr.axis))
+
+
+def _add(build: Builder, expr: Any) -> Affine:
+    return add([argument(build, expr, index) for index in range(len(expr.args))])
+
+
+def _factor(expr: Any, index: int) -> Any:
+    return constants.flat(np.broadcast_to(constants.finite(expr.args[index]), expr.shape))
+
+
+def _multiply(build: Builder, expr: Any) -> Affine:
+    constant = 0 if expr.args[0].is_constant() else 1
+    return argument(build, expr, 1 - constant).mapped(_factor(expr, constant))
+
+
+def _divide(build: Builder, expr: Any) -> Affine:
+    divisor = _factor(expr, 1)
+    if not np.all(divisor):
+        raise ValueError("The model divides by a constant that is zero. Check the divisor.")
+    return argument(build, expr).mapped(1 / divisor)
+
+
+def _product(data: ops.Matrix, right: Affine) -> Affine:
+    """`data @ right`, where `right` holds a matrix with as many rows as `data` has columns."""
+    product = Product(
+        sp.csr_array(data) if sp.issparse(data) else data, right.size // data.shape[1]
+    )
+    if (
+        data.size * product.columns > _SMALL_MATRIX
+        or data.shape[0] * right.size > 50 * _SMALL_MATRIX
+    ):
+        return Node(product, right).output
+    product.require_finite()
+    return right.mapped(ops.compact(product.matrix(slice(0, product.output_size(right.size)))))
+
+
+def _matmul(build: Builder, expr: Any) -> Affine:
+    left, right = expr.args
+    if not left.shape or not right.shape:
+        return _multiply(build, expr)
+    if max(left.ndim, right.ndim) > 2:
+        return _batched_matmul(build, expr)
+    constant, varying = (left, right) if left.is_constant() else (right, left)
+    if expr.size == 1 and not varying.is_affine():
+        return _weighted_sum(build, expr, varying, constants.flat(constants.finite(constant)))
+    factor, data = constants.matrix(constant)
+    inner = build(varying)
+    if data.ndim == 1:
+        data = data.reshape((1, -1) if constant is left else (-1, 1))
+    if constant is left:
+        return _product(data, inner.mapped(factor))
+    height, (depth, width) = inner.size // data.shape[0], data.shape
+    if height > width:
+        Product(sp.csr_array(data) if sp.issparse(data) else data).require_finite()
+        blocks = sp.kron(sp.eye_array(height), sp.csr_array(data.T, dtype=float), format="csr")
+        return inner.mapped(factor).mapped(ops.compact(blocks))
+    flipped = layout.arranged(inner, layout.positions((height, depth)).T)
+    product = _product(data.T, flipped.mapped(factor))
+    return product if height == 1 else layout.arranged(product, layout.positions((width, height)).T)
+
+
+def _batched_matmul(build: Builder, expr: Any) -> Affine:
+    left, right = expr.args
+    first, second = (
+        constants.finite(arg) if arg.is_constant() else layout.positions(arg.shape)
+        for arg in expr.args
+    )
+    first = first[None] if first.ndim == 1 else first
+    second = second[:, None] if second.ndim == 1 else second
+    pairs = np.broadcast_arrays(first[..., None, :], np.swapaxes(second, -1, -2)[..., None, :, :])
+    (factors, places), varying = (pairs, right) if left.is_constant() else (pairs[::-1], left)
+    products = layout.arranged(build(varying), places).mapped(factors.ravel())
+    return layout.summed(products, first.shape[-1])
+
+
+def _rearrange(build: Builder, expr: Any) -> Affine:
+    """Any atom that only moves entries: cvxpy's own evaluation says where each one goes."""
+    labels, start = [], 1
+    for arg in expr.args:
+        labels.append(start + layout.positions(arg.shape))
+        start += arg.size
+    moved = np.asarray(expr.numeric(labels)).astype(np.int64)
+    return layout.arranged(stack([build(arg) for arg in expr.args]), moved - 1)
+
+
+def _reorder(build: Builder, expr: Any) -> Affine:
+    arg = expr.args[0]
+    stays_a_vector = all(max(e.shape, default=1) == e.size for e in (arg, expr))
+    return build(arg) if stays_a_vector else _rearrange(build, expr)
+
+
+def _trace(build: Builder, expr: Any) -> Affine:
+    arg = expr.args[0]
+    places = np.diagonal(layout.positions(arg.shape), axis1=-2, axis2=-1)
+    return layout.summed(layout.arranged(build(arg), places), arg.shape[-1])
+
+
+def _cumsum(build: Builder, expr: Any) -> Affine:
+    arg = expr.args[0]
+    runs, width = layout.grouped(build(arg), arg.shape, expr.axis)
+    if runs.size * width > 2 * _MOST_ENTRIES:
+        raise unsupported(f"cumsum over {width} entries")
+    triangle = sp.csr_array(np.tri(width))
+    sums = runs.mapped(ops.compact(sp.kron(sp.eye_array(runs.size // width), triangle, "csr")))
+    if width == runs.size:
+        return sums
+    order = np.moveaxis(layout.positions(arg.shape), expr.axis, -1)
+    return layout.arranged(sums, np.argsort(order, axis=None))
+
+
+def _kron(build: Builder, expr: Any) -> Affine:
+    constant = 0 if expr.args[0].is_constant() else 1
+    varying, data = expr.args[1 - constant], constants.finite(expr.args[constant])
+    order = 1 if constant == 0 else -1
+    places = np.kron(*[np.ones(data.shape, int), layout.positions(varying.shape)][::order])
+    factors = np.kron(*[data, np.ones(varying.shape)][::order])
+    return layout.arranged(build(varying), places).mapped(factors.ravel())
+
+
+def _convolve(build: Builder, expr: Any) -> Affine:
+    constant, varying = expr.args if expr.args[0].is_constant() else expr.args[::-1]
+    taps = constants.array(constant).ravel()
+    require_finite(taps, "The kernel of a convolution")
+    band = sp.diags_array(
+        list(taps), offsets=-np.arange(taps.size), shape=(expr.size, varying.size)
+    )
+    return build(varying).mapped(ops.compact(band.tocsr()))
+
+
+_UNCHANGED = (
+    *("Promote", "broadcast_to", "conj", "real", "nonneg_wrap", "nonpos_wrap", "psd_wrap"),
+    *("nsd_wrap", "symmetric_wrap", "hermitian_wrap", "skew_symmetric_wrap"),
+)
+_REARRANGING = (
+    *("index", "special_index", "Hstack", "Vstack", "Concatenate"),
+    *("diag_vec", "diag_mat", "upper_tri"),
+)
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(_UNCHANGED, argument),
+    **dict.fromkeys(_REARRANGING, _rearrange),
+    "reshape": _reorder,
+    "transpose": _reorder,
+    "imag": lambda _, expr: Affine(expr.size, {}),
+    "NegExpression": lambda build, expr: -build(expr.args[0]),
+    "AddExpression": _add,
+    "multiply": _multiply,
+    "DivExpression": _divide,
+    "MulExpression": _matmul,
+    "Sum": _sum,
+    "Trace": _trace,
+    "trace": _trace,
+    "cumsum": _cumsum,
+    "kron": _kron,
+    "conv": _convolve,
+    "convolve": _convolve,
+}

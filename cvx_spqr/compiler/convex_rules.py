@@ -1,0 +1,201 @@
+"""The rules of the nonlinear atoms. A concave atom is minus a convex one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvx_spqr.compiler import constants, layout
+from cvx_spqr.compiler.affine_rules import argument, long_sum
+from cvx_spqr.compiler.builder import Builder, Rule, unsupported
+from cvx_spqr.program import operators as ops
+from cvx_spqr.program.dual_sets import Ball, BarrierPower, Interval
+from cvx_spqr.program.function import Function
+from cvx_spqr.program.graph import Affine, add, stack
+from cvx_spqr.program.linear import Product
+from cvx_spqr.program.smooth import Exp, Huber, Logistic, LogSumExp, Power, QuadraticForm
+from cvx_spqr.program.tail import Tail
+from cvx_spqr.risk.simplex import tail_caps
+
+# A few long groups get a node each, so that each can have its own working set.
+_LONG_GROUP = 1000
+
+
+def _magnitude(build: Builder, arg: Any) -> tuple[Affine, bool]:
+    """The argument z of an even function, and whether the function should see only `pos(z)`.
+
+    DCP admits a nonlinear argument only if its sign is known. An `abs` or `pos` at its top is
+    absorbed, so that `abs(z) ** p` and `square(pos(z))` are smooth.
+    """
+    if arg.is_affine():
+        return build(arg), False
+    z = build(arg) if arg.is_convex() else -build(arg)
+    if z.is_centred and len(z.terms) == 1:
+        ((node, op),) = z.terms.items()
+        if isinstance(node.function, Interval) and ops.is_diagonal(op):
+            return node.input.mapped(op), node.function.low == 0
+    return z, True
+
+
+def _absolute(build: Builder, expr: Any) -> Affine:
+    arg = expr.args[0]
+    if arg.is_affine():
+        return build.node(expr, Interval(-1.0), build(arg), "abs")
+    return build(arg) if arg.is_convex() else -build(arg)
+
+
+def _reduced_sum(build: Builder, expr: Any, convex: Affine) -> Affine:
+    runs, width = layout.grouped(convex, expr.args[0].shape, getattr(expr, "axis", None))
+    return long_sum(build, expr, runs) if width == runs.size else layout.summed(runs, width)
+
+
+def _even_power(build: Builder, expr: Any, exponent: float) -> Affine:
+    z, one_sided = _magnitude(build, expr.args[0])
+    if exponent == 2 and z.is_centred and len(z.terms) == 1:
+        ((node, op),) = z.terms.items()
+        ball = node.function
+        if isinstance(ball, Ball) and ops.is_diagonal(op):
+            squares = build.node(expr, Power(2.0, one_sided=ball.one_sided), node.input)
+            return layout.summed(squares, ball.width).mapped(op * op)
+    return build.node(expr, Power(exponent, one_sided=one_sided), z)
+
+
+def _power(build: Builder, expr: Any) -> Affine:
+    arg, exponent = expr.args[0], constants.number(expr.p)
+    if exponent in (0, 1):
+        return build(arg) if exponent else Affine(expr.size, {}, 1.0)
+    # cvxpy defines only the powers 2, 4, 8, ... for a negative argument.
+    if exponent > 1 and (np.log2(exponent).is_integer() or (arg.is_nonneg() and arg.is_convex())):
+        return _even_power(build, expr, exponent)
+    if arg.is_concave() and not (arg.is_affine() and arg.is_nonneg()):
+        build.domains[id(expr)] = build(arg)
+    if exponent > 1:
+        return build.node(expr, Power(exponent, one_sided=True), build(arg))
+    barrier = BarrierPower(exponent)
+    return build.node(expr, barrier, build(arg)).mapped(barrier.sign)
+
+
+def _quad_over_lin(build: Builder, expr: Any) -> Affine:
+    if not expr.args[1].is_constant():
+        raise unsupported("the atom quad_over_lin with a variable denominator")
+    denominator = constants.number(expr.args[1])
+    if denominator <= 0:
+        raise ValueError(f"quad_over_lin needs a positive denominator, not {denominator:g}.")
+    return _reduced_sum(build, expr, _even_power(build, expr, 2.0)).mapped(1 / denominator)
+
+
+def _quad_form(build: Builder, expr: Any) -> Affine:
+    factor, data = constants.matrix(expr.args[1])
+    data = sp.csr_array(data, dtype=float) if sp.issparse(data) else data.astype(float)
+    Product(data).require_finite()
+    sign = 1.0 if expr.is_convex() else -1.0
+    hessian = ops.compact(sign * factor * (data + data.T))
+    return build.node(expr, QuadraticForm(hessian), build(expr.args[0])).mapped(sign)
+
+
+def _huber(build: Builder, expr: Any) -> Affine:
+    if not expr.M.is_constant():
+        raise unsupported("the atom huber with a variable threshold")
+    z, one_sided = _magnitude(build, expr.args[0])
+    return build.node(expr, Huber(constants.number(expr.M), one_sided=one_sided), z)
+
+
+def _elementwise(function: Function) -> Rule:
+    return lambda build, expr: build.node(expr, function, build(expr.args[0]))
+
+
+def _larger(build: Builder, expr: Any, parts: list[Affine], start: int = 0) -> Affine:
+    """The elementwise maximum, as a balanced tree of `base + pos(other - base)`."""
+    if len(parts) == 1:
+        return parts[0]
+    half = len(parts) // 2
+    base = _larger(build, expr, parts[:half], start)
+    other = _larger(build, expr, parts[half:], start + half)
+    # The base cancels wherever it loses, so a large constant must not be the base.
+    if not other.terms if other.is_centred else (not base.terms and not base.is_centred):
+        base, other = other, base
+    return add([base, build.node(expr, Interval(0.0), other - base, start + half)])
+
+
+def _extremum(sign: float) -> Rule:
+    def rule(build: Builder, expr: Any) -> Affine:
+        parts = [argument(build, expr, index).mapped(sign) for index in range(len(expr.args))]
+        return _larger(build, expr, parts).mapped(sign)
+
+    return rule
+
+
+def _by_group(build: Builder, expr: Any, z: Affine, make: Callable[[int], Function]) -> Affine:
+    """The function `make(width)` along the atom's axis."""
+    runs, width = layout.grouped(z, expr.args[0].shape, getattr(expr, "axis", None))
+    function, groups = make(width), runs.size // width
+    if width < _LONG_GROUP or not 1 < groups <= width // 20:
+        return build.node(expr, function, runs)
+    slices = (function.input_rows(slice(group, group + 1)) for group in range(groups))
+    return stack([build.node(expr, function, runs.gathered(s), s.start) for s in slices])
+
+
+def _largest(build: Builder, expr: Any, z: Affine, count: float = 1.0) -> Affine:
+    """The sum of the `count` largest entries along the atom's axis."""
+    count = min(count, z.size // expr.size)
+    means = _by_group(
+        build, expr, z, lambda k: Tail(k, 1 / max(count, 1), is_superquantile=count > 1)
+    )
+    return means.mapped(float(count))
+
+
+def _superquantile(build: Builder, expr: Any) -> Affine:
+    def make(width: int) -> Tail:
+        caps = tail_caps(width, expr.level, expr.weights)
+        penalty = expr.mu or 0.0
+        return Tail(
+            width, caps, probabilities=expr.weights, penalty=penalty, is_superquantile=not penalty
+        )
+
+    return _by_group(build, expr, build(expr.args[0]), make)
+
+
+def _dotsort(build: Builder, expr: Any) -> Affine:
+    """Sorted weights are a staircase, and each step is a `sum_largest`."""
+    z, given = build(expr.args[0]), constants.finite(expr.args[1]).ravel()
+    weights = np.sort(np.pad(given, (0, z.size - given.size)))[::-1]
+    steps = weights - np.append(weights[1:], 0)
+    parts = [Affine(1, {})]
+    for count in (np.flatnonzero(steps) + 1).tolist():
+        if count == z.size:
+            mean = layout.summed(z, count).mapped(1 / count)
+        else:
+            mean = build.node(expr, Tail(z.size, 1 / count, is_superquantile=True), z, count)
+        parts.append(mean.mapped(float(count * steps[count - 1])))
+    return add(parts)
+
+
+def _pnorm(build: Builder, expr: Any) -> Affine:
+    if expr.p != 2:
+        raise unsupported(f"the atom pnorm with p = {float(expr.p):g}")
+    z, one_sided = _magnitude(build, expr.args[0])
+    return _by_group(build, expr, z, lambda width: Ball(width, one_sided=one_sided))
+
+
+RULES: dict[str, Rule] = {
+    "abs": _absolute,
+    "maximum": _extremum(1.0),
+    "minimum": _extremum(-1.0),
+    "huber": _huber,
+    "logistic": _elementwise(Logistic()),
+    "exp": _elementwise(Exp()),
+    **dict.fromkeys(("power", "Power", "PowerApprox"), _power),
+    **dict.fromkeys(("Pnorm", "PnormApprox"), _pnorm),
+    "quad_over_lin": _quad_over_lin,
+    "QuadForm": _quad_form,
+    "norm1": lambda build, expr: _reduced_sum(build, expr, _absolute(build, expr)),
+    "norm_inf": lambda build, expr: _largest(build, expr, _absolute(build, expr)),
+    "max": lambda build, expr: _largest(build, expr, build(expr.args[0])),
+    "min": lambda build, expr: -_largest(build, expr, -build(expr.args[0])),
+    "sum_largest": lambda build, expr: _largest(build, expr, build(expr.args[0]), expr.k),
+    "dotsort": _dotsort,
+    "log_sum_exp": lambda build, expr: _by_group(build, expr, build(expr.args[0]), LogSumExp),
+    "Superquantile": _superquantile,
+    "SmoothedSuperquantile": _superquantile,
+}

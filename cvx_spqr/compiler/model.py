@@ -1,0 +1,164 @@
+"""A cvxpy problem as a Program, and the program's answer in the problem's terms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvx_spqr.compiler import affine_rules, constants, convex_rules, layout
+from cvx_spqr.compiler.builder import Builder, unsupported
+from cvx_spqr.program import operators as ops
+from cvx_spqr.program.dual_sets import Cone
+from cvx_spqr.program.graph import Affine, Node, Program, stack
+from cvx_spqr.program.linear import Total
+from cvx_spqr.program.simplify import batched, fold_products, folded
+from cvx_spqr.program.tail import Tail
+from cvx_spqr.risk.checks import require_finite
+
+RULES = affine_rules.RULES | convex_rules.RULES
+
+_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
+# For each kind of constraint, the signs that make its arguments sum to z in z <= 0 or z == 0.
+_SIDES = {
+    "Inequality": (1.0, -1.0),
+    "Equality": (1.0, -1.0),
+    "NonPos": (1.0,),
+    "NonNeg": (-1.0,),
+    "Zero": (1.0,),
+}
+# An inequality with a row for each scenario is a cap on its worst row, which has a working set.
+_SCENARIO_ROWS = 5000
+
+
+@dataclass
+class _Block:
+    """Rows of the cone, and the user's constraint that they come from, if any."""
+
+    z: Affine
+    size: Any = 0.0
+    equality: bool = False
+    constraint: Any = None
+    kept: np.ndarray | None = None
+    worst_of: Any = None
+
+
+class Model:
+    """Compiles one problem, again after each change of its Parameters."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self.variables = problem.variables()
+        self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self._objective, self._constraints = problem.objective.args[0], problem.constraints
+        for variable in self.variables:
+            _check_attributes(variable)
+        self._build = Builder(self.variables, RULES)
+        self._blocks: list[_Block] = []
+
+    def compile(self) -> Program:
+        build = self._build
+        build.forget_changeable()
+        objective = build(self._objective).mapped(self.sense)
+        blocks = [self._block(constraint) for constraint in self._constraints]
+        blocks += [block for variable in self.variables for block in self._bounds(variable)]
+        blocks += [_Block(-domain) for domain in build.domains.values()]
+        self._blocks = blocks
+        z = stack([fold_products(block.z) for block in blocks])
+        lengths = [block.z.size for block in blocks]
+        equality = np.repeat([block.equality for block in blocks], lengths).astype(bool)
+        sizes = np.concatenate([[], *(ops.full(block.size, block.z.size) for block in blocks)])
+        roots = Node(Total(1.0, 1), objective, "objective"), Node(Cone(equality), z, "constraints")
+        return batched(folded(Program(build.x, *roots, sizes, *_box(z, equality, build.x))))
+
+    def _block(self, constraint: Any) -> _Block:
+        name = constants.kind(constraint)
+        if name not in _SIDES:
+            raise unsupported(f"a constraint of type {name}")
+        shape = constraint.expr.shape
+        block = _Block(Affine(constraint.expr.size, {}), 0.0, name in ("Equality", "Zero"))
+        block.constraint = constraint
+        limit: Any = 0.0
+        for sign, side in zip(_SIDES[name], constraint.args, strict=True):
+            if side.is_constant():
+                limit = limit - sign * constants.flat(np.broadcast_to(constants.array(side), shape))
+            else:
+                block.z += layout.broadcast(self._build(side), side.shape, shape).mapped(sign)
+        _limit(block, limit)
+        if not block.equality and block.z.size >= max(_SCENARIO_ROWS, 10 * self._build.x.size):
+            block.z = self._build.node(constraint, Tail(block.z.size, 1.0), block.z)
+            block.worst_of, block.size = next(iter(block.z.terms)).key, float(np.max(block.size))
+        return block
+
+    def _bounds(self, variable: cp.Variable) -> list[_Block]:
+        low, high = (
+            constants.array(b) if isinstance(b, cp.Expression) else np.asarray(b, float)
+            for b in variable.bounds or (-np.inf, np.inf)
+        )
+        if variable.is_nonneg():
+            low = np.maximum(low, 0)
+        if variable.is_nonpos():
+            high = np.minimum(high, 0)
+        blocks = []
+        for sign, bound in ((-1.0, low), (1.0, high)):
+            if np.any(sign * bound != np.inf):
+                blocks.append(_Block(self._build(variable).mapped(sign)))
+                _limit(blocks[-1], sign * constants.flat(np.broadcast_to(bound, variable.shape)))
+        return blocks
+
+    def point(self) -> np.ndarray | None:
+        """The variables' present values, if they all have finite ones."""
+        if any(variable.value is None for variable in self.variables):
+            return None
+        x = np.concatenate([[], *(np.ravel(variable.value) for variable in self.variables)])
+        return x if np.isfinite(x).all() else None
+
+    def primal(self, x: np.ndarray) -> dict[int, np.ndarray]:
+        places = self._build.places
+        return {v.id: x[places[v.id]].reshape(v.shape).copy() for v in self.variables}
+
+    def dual(self, multipliers: np.ndarray, weights_of: Any) -> dict[int, np.ndarray]:
+        """Each constraint's dual value. `weights_of(key, size)` gives those of a tail's rows."""
+        duals, start = {}, 0
+        for block in self._blocks[: len(self._constraints)]:
+            values = multipliers[start : start + block.z.size]
+            start += block.z.size
+            dual = np.zeros(block.constraint.expr.size)
+            rows = np.arange(dual.size) if block.kept is None else block.kept
+            dual[rows] = values * (weights_of(block.worst_of, rows.size) if block.worst_of else 1)
+            duals[block.constraint.id] = dual.reshape(block.constraint.expr.shape)
+        return duals
+
+
+def _check_attributes(variable: cp.Variable) -> None:
+    for name, setting in variable.attributes.items():
+        if name not in _ATTRIBUTES and setting is not None and setting is not False:
+            solver = "HIGHS" if name in ("boolean", "integer") else "CLARABEL"
+            raise unsupported(f"the attribute {name} of the variable {variable.name()}", solver)
+
+
+def _limit(block: _Block, limit: Any) -> None:
+    """Subtract the constant side from a block, dropping the rows that it leaves unbounded."""
+    if not np.isfinite(limit).all():
+        limit = ops.full(limit, block.z.size)
+        require_finite(limit if block.equality else np.where(np.isinf(limit), 0, limit), "A bound")
+        block.kept = np.flatnonzero(limit < np.inf)
+        # No point is below minus infinity, and such a row becomes 1 <= 0.
+        possible = limit[block.kept] > -np.inf
+        block.z = block.z.gathered(block.kept).mapped(1.0 * possible)
+        limit = np.where(possible, limit[block.kept], -1.0)
+    block.z += Affine(block.z.size, {}, -limit)
+    block.size = abs(limit)
+
+
+def _box(z: Affine, equality: np.ndarray, x: Node) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds given by those constraints that involve one variable and nothing else."""
+    lower, upper = np.full(x.size, -np.inf), np.full(x.size, np.inf)
+    if x in z.terms:
+        single = np.flatnonzero(z.reads_one(x))
+        rows, columns, factors = sp.find(ops.take(z.terms[x], single, x.size))
+        bounds = -ops.full(z.offset, z.size)[single[rows]] / factors + 0.0
+        both = equality[single[rows]]
+        np.maximum.at(lower, columns[both | (factors < 0)], bounds[both | (factors < 0)])
+        np.minimum.at(upper, columns[both | (factors > 0)], bounds[both | (factors > 0)])
+    return lower, upper

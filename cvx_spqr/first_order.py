@@ -1,0 +1,89 @@
+"""The first-order solvers as cvxpy sees them: compile, solve, and report in the user's terms."""
+
+import weakref
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvx_spqr.compiler.model import Model
+from cvx_spqr.modeling.outcome import Outcome
+from cvx_spqr.program.graph import Program
+from cvx_spqr.solvers import iterate as it
+from cvx_spqr.solvers import threads
+from cvx_spqr.solvers.driver import METHODS, solve_program
+from cvx_spqr.solvers.iterate import Iterate, Result
+from cvx_spqr.solvers.run import Run
+from cvx_spqr.solvers.working_set import Bands, State
+
+
+@dataclass
+class _Memory:
+    """What one problem keeps between solves."""
+
+    model: Model
+    state: State | None = None
+
+
+# Kept beside the problem, not on it, so that copies and pickles carry none of it.
+_memories: weakref.WeakKeyDictionary[cp.Problem, _Memory] = weakref.WeakKeyDictionary()
+
+
+def solve(
+    problem: cp.Problem, method: str, *, warm_start: bool, verbose: bool, options: dict[str, Any]
+) -> Outcome:
+    """Solve a DCP problem whose Parameters have values. The problem itself is not changed."""
+    settings = METHODS[method].settings.from_options(method, options)
+    memory = _memories.get(problem) or _memories.setdefault(problem, _Memory(Model(problem)))
+    model = memory.model
+    run = Run(settings, verbose=verbose, sense=model.sense)
+    with threads.solving():
+        program = model.compile()
+        setup_time = run.seconds
+        run.log.line(
+            f"{method}: {program.x.size:,} variables, {program.constraints.size:,} constraints, "
+            f"eps {settings.eps:g}, compiled in {setup_time:.3f} s"
+        )
+        start = _start(memory, program, warm_start)
+        result, bands = solve_program(program, start, method, run)
+    solved = result.status in cp.settings.SOLUTION_PRESENT
+    reusable = solved and np.isfinite(result.measured.error)
+    memory.state = State(result.iterate, bands) if reusable else None
+    outcome = _outcome(model, program, result, bands)
+    run.log.line(f"{outcome.status} after {run.iterations} iterations and {run.seconds:.3f} s")
+    stats = {**result.measured.residuals, "full_passes": run.full_passes, "history": run.history}
+    return replace(
+        outcome,
+        iterations=run.iterations,
+        setup_time=setup_time,
+        solve_time=run.seconds - setup_time,
+        extra_stats=stats,
+    )
+
+
+def _start(memory: _Memory, program: Program, warm_start: bool) -> State:
+    """The last solve's state, else the variables' values, else zero."""
+    if warm_start and memory.state is not None:
+        return memory.state
+    given = memory.model.point() if warm_start else None
+    return State(Iterate(np.zeros(program.x.size) if given is None else given))
+
+
+def _outcome(model: Model, program: Program, result: Result, bands: Bands) -> Outcome:
+    if result.status in (it.INFEASIBLE, it.UNBOUNDED):
+        sign = 1 if result.status == it.INFEASIBLE else -1
+        return Outcome(result.status, sign * model.sense * np.inf)
+    duals = result.iterate.duals
+
+    def weights_of(key: Hashable, size: int) -> np.ndarray:
+        dual = duals[key][1]
+        return bands[key].weights(1.0, size, dual) if key in bands else dual
+
+    return Outcome(
+        result.status,
+        model.sense * result.measured.objective + 0.0,
+        model.primal(result.iterate.x),
+        model.dual(duals[program.constraints.key][1], weights_of),
+    )

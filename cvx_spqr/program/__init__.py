@@ -1,0 +1,1 @@
+"""A model as a graph of affine maps and convex functions. Nothing here knows cvxpy."""

@@ -1,0 +1,125 @@
+"""The Hessian in the variables, assembled from each node's own curvature."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cvx_spqr.program import kernels
+from cvx_spqr.program import operators as ops
+from cvx_spqr.program.function import Curvature
+from cvx_spqr.program.graph import Node
+from cvx_spqr.program.jacobians import Jacobians
+from cvx_spqr.program.operators import Matrix
+from cvx_spqr.program.tape import Tape, Trace, Vectors, accumulate
+
+Curvatures = dict[Node, Any]  # a Curvature or a matrix, already weighted by the node's adjoint
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def curvatures(
+    tape: Tape, trace: Trace, adjoints: Vectors, mu: Callable[[Node], np.ndarray | None]
+) -> Curvatures:
+    """The curvature of every node that has any, times the weight of its output."""
+    found = {}
+    for node in tape.nodes:
+        if node not in adjoints or not adjoints[node].any():
+            continue
+        weight = np.maximum(adjoints[node], 0)
+        local = node.function.curvature(trace.inputs[node], trace.slopes[node], mu(node))
+        if isinstance(local, Curvature):
+            found[node] = Curvature(local.weights * node.function.per_entry(weight), local.flat)
+        elif local is not None:
+            found[node] = float(weight[0]) * local
+    return found
+
+
+def diagonal(tape: Tape, trace: Trace | None, local: Curvatures) -> np.ndarray:
+    """The Hessian's diagonal, leaving out cross terms between paths. It costs one pass."""
+    pulled: Vectors = {}
+    from_above: Vectors = {}
+    for node in reversed(tape.nodes):
+        if node in local:
+            own = local[node]
+            pulled[node] = own.weights if isinstance(own, Curvature) else own.diagonal()
+        if trace is None:
+            continue
+        if node in from_above:
+            accumulate(
+                pulled, node, node.function.pull_squares(trace.slopes[node], from_above[node])
+            )
+        if node in pulled:
+            for link in tape.nested_links[node]:
+                accumulate(from_above, link.source, link.squares.backward(pulled[node]))
+    return tape.to_leaves(pulled, squares=True)[tape.leaves[0]]
+
+
+def matrix(tape: Tape, trace: Trace | None, local: Curvatures, most_rows: float) -> np.ndarray:
+    """The dense Hessian. A node with more than `most_rows` curved rows gives a sample of them."""
+    size = tape.leaves[0].size
+    total = np.zeros((size, size))
+    jacobians = Jacobians(tape, trace)
+    sampled, seen = {}, np.zeros(size)
+    for node, own in local.items():
+        if not isinstance(own, Curvature):
+            whole = jacobians.of_input(node, np.arange(node.input.size))
+            total += ops.dense(whole.T @ (own @ whole))
+            continue
+        rows, weights, complete = curved_rows(node, own, most_rows)
+        if not rows.size:
+            continue
+        jacobian = jacobians.of_input(node, rows)
+        before = total.diagonal().copy()
+        _add_gram(total, jacobian, weights)
+        if not complete:
+            sampled[node] = own
+            seen += total.diagonal() - before
+        if own.flat is not None:
+            along = flat_parts(node, own.flat[rows], weights, jacobian)
+            total -= ops.dense(along.T @ along)
+    if sampled:
+        # A sample can miss a column that few rows use, and Newton's step would explode there.
+        expected = diagonal(tape, trace, sampled)
+        total[np.diag_indices(size)] += np.where(seen < 0.03 * expected, expected, 0)
+    return total
+
+
+def curved_rows(node: Node, own: Curvature, most: float) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The rows with curvature, their weights, and whether they are all there.
+
+    A sample favours heavy rows. Groups with a flat direction are kept whole.
+    """
+    function = node.function
+    grouped = own.flat is not None and node.size > 1
+    mass = function.groups(own.weights).sum(axis=1) if grouped else own.weights
+    picked = np.flatnonzero(mass)
+    boost = np.ones(picked.size)
+    allowed = max(most / function.width, 1) if grouped else most
+    complete = picked.size <= allowed
+    if not complete:
+        mass = mass[picked]
+        chance = np.minimum(0.5 * allowed * (mass / mass.sum() + 1 / mass.size), 1)
+        drawn = np.arange(picked.size) * _GOLDEN % 1 < chance
+        picked, boost = picked[drawn], 1 / chance[drawn]
+    if grouped:
+        picked, boost = ops.indices(function.input_rows(picked)), np.repeat(boost, function.width)
+    return picked, own.weights[picked] * boost, complete
+
+
+def flat_parts(node: Node, flat: np.ndarray, weights: np.ndarray, jacobian: Matrix) -> Matrix:
+    """One row a group, whose Gram matrix is the curvature that the flat directions remove."""
+    width = node.function.width if node.size > 1 else flat.size
+    weighted = (weights * flat).reshape(-1, width)
+    norms = np.sqrt(np.einsum("ij,ij->i", weighted, flat.reshape(-1, width)))
+    unit = weighted / np.maximum(norms, 1e-300)[:, None]
+    return (unit if node.size == 1 else ops.group_sums(unit.ravel(), width)) @ jacobian
+
+
+def _add_gram(total: np.ndarray, jacobian: Matrix, weights: np.ndarray) -> None:
+    if ops.is_sparse(jacobian):
+        layout = jacobian.indptr.astype(np.int64), jacobian.indices.astype(np.int64)
+        kernels.add_sparse_gram(total, *layout, jacobian.data, weights)
+    else:
+        scaled = np.sqrt(weights)[:, None] * jacobian
+        total += scaled.T @ scaled

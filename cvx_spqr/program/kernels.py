@@ -1,0 +1,62 @@
+"""Compiled loops of the functions and their Hessians."""
+
+import numpy as np
+
+from cvx_spqr.risk.jit import kernel
+from cvx_spqr.risk.kernels import project
+
+
+@kernel(reorder=True)
+def _penalised_gain(
+    z: np.ndarray, dual: np.ndarray, centre: np.ndarray, mu: np.ndarray, level: float
+) -> float:
+    gain = 0.0
+    for i in range(z.size):
+        step = dual[i] - centre[i]
+        gain += dual[i] * (z[i] - level) - 0.5 * mu[i] * step * step
+    return gain
+
+
+@kernel()
+def smooth_tails(
+    z: np.ndarray,
+    anchor: np.ndarray,
+    slope: np.ndarray,
+    caps: np.ndarray,
+    total: float,
+    centre: np.ndarray,
+    mu: np.ndarray,
+    thresholds: np.ndarray,
+    dual: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Fill each group's dual and smoothed value. `thresholds` are guesses, and are updated."""
+    width = caps.size
+    for group in range(thresholds.size):
+        a, b = group * width, (group + 1) * width
+        low = high = z[a]
+        for i in range(a, b):
+            low, high = min(low, z[i]), max(high, z[i])
+        # A guess outside the losses, left by a wild trial step, would cost their digits.
+        origin = thresholds[group] if low <= thresholds[group] <= high else high
+        shift = project(z[a:b], anchor[a:b], slope[a:b], caps, total, origin, dual[a:b])
+        level = min(max(origin + shift, low), high)
+        thresholds[group] = level
+        gain = _penalised_gain(z[a:b], dual[a:b], centre[a:b], mu[a:b], level)
+        values[group] = total * level + gain
+
+
+@kernel()
+def add_sparse_gram(
+    gram: np.ndarray,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Add `A.T @ diag(weights) @ A` to `gram`, for A in compressed rows."""
+    for row in range(weights.size):
+        for i in range(indptr[row], indptr[row + 1]):
+            scaled, target = weights[row] * values[i], gram[columns[i]]
+            for j in range(indptr[row], indptr[row + 1]):
+                target[columns[j]] += scaled * values[j]

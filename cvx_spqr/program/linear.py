@@ -1,0 +1,142 @@
+"""Linear functions that stay nodes: the product with the user's data, and long sums."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvx_spqr.program import operators as ops
+from cvx_spqr.program.function import Function, Local
+from cvx_spqr.program.operators import Matrix, Rows
+from cvx_spqr.risk.checks import not_finite
+
+_NO_SLOPE = np.empty(0)
+_BLOCK_ENTRIES = 1 << 16  # a converted or squared block stays in the cache
+
+
+class Total(Function):
+    """The sum of `width` entries, with non-negative weights (one number or one an entry)."""
+
+    is_quadratic = True
+
+    def __init__(self, weights: Any, width: int) -> None:
+        self.weights, self.width = weights, width
+
+    def exact(self, z: np.ndarray) -> Local:
+        slope = ops.full(self.weights, z.size)
+        return self.push(slope, z), slope
+
+    def typical_slope(self, z: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return ops.full(self.weights, z.size)
+
+    def distance(self, z: np.ndarray) -> Any:
+        return np.inf
+
+    def family(self) -> None:
+        return None
+
+
+class Product(Function):
+    """`data @ Z` for an input Z of `columns` columns. The data is never copied whole.
+
+    `source` is the matrix that the user gave, of which `data` may be a few rows.
+    """
+
+    is_quadratic = True
+
+    def __init__(self, data: Matrix, columns: int = 1, source: Matrix = None) -> None:
+        self.data, self.columns = data, columns
+        self.source = data if source is None else source
+
+    def output_size(self, input_size: int) -> int:
+        return self.data.shape[0] * self.columns
+
+    def exact(self, z: np.ndarray) -> Local:
+        product = self.push(_NO_SLOPE, z)
+        if not np.isfinite(product.sum()) and np.isfinite(z).all():
+            self.require_finite()
+        return product, _NO_SLOPE
+
+    def typical_slope(self, z: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return _NO_SLOPE
+
+    def distance(self, z: np.ndarray) -> Any:
+        return np.inf
+
+    def recession(self, direction: np.ndarray) -> np.ndarray:
+        return self.push(_NO_SLOPE, direction)
+
+    def family(self) -> None:
+        return None
+
+    def push(self, slope: np.ndarray, change: np.ndarray) -> np.ndarray:
+        return self._times(change, square=False)
+
+    def pull(self, slope: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+        return self._transposed_times(adjoint, square=False)
+
+    def push_squares(self, slope: np.ndarray, change: np.ndarray) -> np.ndarray:
+        return self._times(change, square=True)
+
+    def pull_squares(self, slope: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+        return self._transposed_times(adjoint, square=True)
+
+    def push_sizes(self, slope: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.push_squares(slope, sizes * sizes))
+
+    def pull_sizes(self, slope: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.pull_squares(slope, sizes * sizes))
+
+    def _shaped(self, vector: np.ndarray) -> np.ndarray:
+        return vector if self.columns == 1 else vector.reshape(-1, self.columns)
+
+    def _blocks(self, *, square: bool) -> Iterator[tuple[slice, Matrix]]:
+        """The data in float64: whole where that needs no copy, else in small blocks."""
+        data = self.data
+        height, width = data.shape
+        if ops.is_sparse(data):
+            yield slice(0, height), ops.squared(data.astype(float, copy=False)) if square else data
+        elif data.dtype == np.float64 and not square and (width == 1 or 8 in data.strides):
+            yield slice(0, height), data
+        else:
+            step = max(_BLOCK_ENTRIES // width, 16)
+            for start in range(0, height, step):
+                rows = slice(start, start + step)
+                block = np.array(data[rows], dtype=float)
+                yield rows, np.square(block, out=block) if square else block
+
+    def _times(self, vector: np.ndarray, *, square: bool) -> np.ndarray:
+        right = self._shaped(vector)
+        if self.data.shape[1] == 1 and not square and not ops.is_sparse(self.data):
+            return (self.data * vector).ravel()  # BLAS is slow on one column
+        parts = [block @ right for _, block in self._blocks(square=square)]
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts)).ravel()
+
+    def _transposed_times(self, vector: np.ndarray, *, square: bool) -> np.ndarray:
+        right = self._shaped(vector)
+        return np.ravel(sum(block.T @ right[rows] for rows, block in self._blocks(square=square)))
+
+    def take(self, rows: Rows) -> "Product":
+        """The product with some rows of the data."""
+        return Product(self.data[rows], self.columns, self.source)
+
+    def matrix(self, rows: Rows) -> Matrix:
+        """Some rows of the Jacobian."""
+        if self.columns == 1:
+            return self.data[rows].astype(float, copy=False)
+        data_rows, column = np.divmod(ops.indices(rows), self.columns)
+        block = sp.csr_array(self.data[data_rows], dtype=float)
+        places = block.indices * np.int64(self.columns) + np.repeat(column, np.diff(block.indptr))
+        shape = (data_rows.size, self.data.shape[1] * self.columns)
+        return ops.compact(sp.csr_array((block.data, places, block.indptr), shape=shape))
+
+    def require_finite(self) -> None:
+        """Raise ValueError at the first NaN or infinite entry of the user's matrix."""
+        name = f"The data matrix of shape {self.source.shape}"
+        for rows, block in Product(self.source)._blocks(square=False):
+            flawed = np.flatnonzero(~np.isfinite(block @ np.zeros(block.shape[1])))
+            if flawed.size:
+                row = ops.dense(block[flawed[:1]])[0]
+                column = np.argmin(np.isfinite(row))
+                raise not_finite(name, row[column], (rows.start + flawed[0], column))

@@ -1,0 +1,167 @@
+"""Linear operators as plain values: a number or vector is a diagonal, anything 2-D a matrix."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+Operator = Any  # float | 1-D ndarray | 2-D ndarray | csr_array
+Matrix = Any  # 2-D ndarray | csr_array
+Rows = np.ndarray | slice
+
+# Below this many entries, or above this density, a dense product beats scipy's sparse one.
+_SMALL = 12_000
+_DENSITY = 0.3
+
+
+def is_diagonal(op: Operator) -> bool:
+    return isinstance(op, float) or op.ndim == 1
+
+
+def is_sparse(op: Operator) -> bool:
+    return not isinstance(op, float | np.ndarray)
+
+
+def stored(op: Operator) -> int:
+    """How many numbers a product with `op` reads."""
+    return 1 if isinstance(op, float) else op.size
+
+
+def count(rows: Rows) -> int:
+    return rows.stop - rows.start if isinstance(rows, slice) else rows.size
+
+
+def indices(rows: Rows) -> np.ndarray:
+    return np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+
+
+def entries(values: Any, rows: Rows) -> Any:
+    """Some entries of a vector, or the one number that stands for all of them."""
+    return values if isinstance(values, float) else values[rows]
+
+
+def full(values: Any, size: int) -> np.ndarray:
+    return np.full(size, values) if isinstance(values, float) else values
+
+
+def dense(matrix: Matrix) -> np.ndarray:
+    return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """The matrix in whichever of the two formats multiplies faster."""
+    if not is_sparse(matrix):
+        return matrix
+    size = matrix.shape[0] * matrix.shape[1]
+    if size <= _SMALL or matrix.nnz > _DENSITY * size:
+        return matrix.toarray()
+    return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
+
+
+def selection(columns: np.ndarray, width: int, values: Any = 1.0) -> Matrix:
+    """The matrix whose row i holds `values[i]` in `columns[i]`."""
+    height = columns.size
+    if height * width <= _SMALL:
+        matrix = np.zeros((height, width))
+        matrix[np.arange(height), columns] = values
+        return matrix
+    layout = (full(values, height), columns, np.arange(height + 1))
+    return sp.csr_array(layout, shape=(height, width))
+
+
+def group_sums(weights: np.ndarray, width: int) -> Matrix:
+    """The matrix that takes a weighted sum of each run of `width` entries."""
+    size = weights.size
+    layout = (weights, np.arange(size), np.arange(0, size + 1, width))
+    return compact(sp.csr_array(layout, shape=(size // width, size)))
+
+
+def take(op: Operator, rows: Rows, width: int) -> Matrix:
+    """Some rows of an operator with `width` columns, as a matrix."""
+    if is_diagonal(op):
+        return selection(indices(rows), width, entries(op, rows))
+    return compact(op[rows])
+
+
+def as_matrix(op: Operator, width: int) -> Matrix:
+    return take(op, slice(0, width), width) if is_diagonal(op) else op
+
+
+def used_columns(matrix: Matrix) -> tuple[np.ndarray, Matrix]:
+    """The columns that hold a nonzero, and the matrix of those columns alone."""
+    if not is_sparse(matrix):
+        columns = np.flatnonzero(matrix.any(axis=0))
+        return columns, matrix[:, columns]
+    columns, renumbered = np.unique(matrix.indices, return_inverse=True)
+    layout = (matrix.data, renumbered, matrix.indptr)
+    return columns, sp.csr_array(layout, shape=(matrix.shape[0], columns.size))
+
+
+def apply(op: Operator, vector: np.ndarray) -> np.ndarray:
+    return op * vector if is_diagonal(op) else op @ vector
+
+
+def transpose(op: Operator) -> Operator:
+    return op if is_diagonal(op) else op.T
+
+
+def _with_values(matrix: Matrix, values: np.ndarray) -> Matrix:
+    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def squared(op: Operator) -> Operator:
+    """The operator with every entry squared."""
+    return _with_values(op, op.data * op.data) if is_sparse(op) else op * op
+
+
+def compose(left: Operator, right: Operator) -> Operator:
+    """The operator that applies `right`, then `left`."""
+    if isinstance(right, float):
+        left, right = right, left
+    if isinstance(left, float):
+        return right if left == 1 else left * right
+    if left.ndim == 1:
+        if is_sparse(right):
+            return _with_values(right, right.data * np.repeat(left, np.diff(right.indptr)))
+        return left * right if right.ndim == 1 else left[:, None] * right
+    if right.ndim == 1:
+        sparse = is_sparse(left)
+        return _with_values(left, left.data * right[left.indices]) if sparse else left * right
+    return compact(left @ right)
+
+
+def add(first: Operator, second: Operator, width: int) -> Operator:
+    if is_diagonal(first) and is_diagonal(second):
+        return first + second
+    return compact(as_matrix(first, width) + as_matrix(second, width))
+
+
+def stack(blocks: list[tuple[int, Matrix]], height: int) -> Matrix:
+    """A matrix of `height` rows that is zero but for each block, placed from its given row."""
+    width = blocks[0][1].shape[1]
+    filled = sum(b.nnz if is_sparse(b) else np.count_nonzero(b) for _, b in blocks)
+    if height * width <= _SMALL or filled > _DENSITY * height * width:
+        matrix = np.zeros((height, width))
+        for start, block in blocks:
+            matrix[start : start + block.shape[0]] = dense(block)
+        return matrix
+    rows, columns, values = [], [], []
+    for start, block in blocks:
+        row, column, value = sp.find(block) if is_sparse(block) else _nonzeros(block)
+        rows.append(row + start)
+        columns.append(column)
+        values.append(value)
+    places = (np.concatenate(rows), np.concatenate(columns))
+    return sp.csr_array((np.concatenate(values), places), shape=(height, width))
+
+
+def _nonzeros(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rows, columns = np.nonzero(matrix)
+    return rows, columns, matrix[rows, columns]
+
+
+def row_counts(matrix: Matrix) -> np.ndarray:
+    """The number of nonzeros in each row."""
+    if is_sparse(matrix):
+        return np.diff(np.append(0, np.cumsum(matrix.data != 0))[matrix.indptr])
+    return np.count_nonzero(matrix, axis=1)

@@ -1,0 +1,91 @@
+"""Rewrites that keep a program's meaning and make it cheaper to evaluate."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvx_spqr.program import operators as ops
+from cvx_spqr.program.graph import Affine, Node, Program, add, stack, substitute
+from cvx_spqr.program.linear import Product
+
+# The most numbers that folding one product may store. Larger ones stay nodes, uncopied.
+FOLD_BUDGET = 400_000
+_FEW_ROWS = 8
+_MANY_NODES = 12
+_SHORT = 256
+
+
+def fold_products(affine: Affine) -> Affine:
+    """Multiply out each product with data whose result is small."""
+    kept, folded = {}, []
+    for node, op in affine.terms.items():
+        product = node.function
+        result = _folded(op, node, product) if isinstance(product, Product) else None
+        if result is None:
+            kept[node] = op
+        else:
+            folded.append(result)
+    return add([Affine(affine.size, kept, affine.offset), *folded]) if folded else affine
+
+
+def _folded(op: ops.Operator, node: Node, product: Product) -> Affine | None:
+    inner = node.input
+    height = node.size if ops.is_diagonal(op) else op.shape[0]
+    data = product.data
+    stays_sparse = ops.is_sparse(data) or data.shape[1] == 1 or product.columns > 1
+    read = ops.stored(op) if ops.is_sparse(op) else height
+    row_cost = ops.stored(data) / data.shape[0]
+    if not stays_sparse:
+        row_cost = max(row_cost, sum(source.size for source in inner.terms))
+    if not ops.is_diagonal(op) and height <= _FEW_ROWS:
+        matrix = np.array([product.pull(row, row) for row in ops.dense(op)])
+    elif read * row_cost * product.columns > FOLD_BUDGET:
+        return None
+    elif ops.is_diagonal(op):
+        matrix = ops.compose(op, product.matrix(slice(0, node.size)))
+    else:
+        rows, narrow = ops.used_columns(op)
+        if rows.size * row_cost > FOLD_BUDGET:
+            return None
+        matrix = ops.compose(narrow, product.matrix(rows))
+    if not np.isfinite(matrix.sum()):
+        product.require_finite()
+    if stays_sparse and height * max((s.size for s in inner.terms), default=0) > FOLD_BUDGET:
+        matrix = sp.csr_array(matrix)
+        terms = {s: o if ops.is_diagonal(o) else sp.csr_array(o) for s, o in inner.terms.items()}
+        inner = Affine(inner.size, terms, inner.offset)
+    else:
+        matrix = ops.compact(matrix)
+    return inner.mapped(matrix)
+
+
+def folded(program: Program) -> Program:
+    return program.rewritten(lambda _: None, fold_products)
+
+
+def batched(program: Program) -> Program:
+    """Evaluate short nodes of one family and depth as one node. Python loops write many."""
+    nodes = program.nodes
+    if len(nodes) <= _MANY_NODES:
+        return program
+    depth = {program.x: 0}
+    batches = defaultdict(list)
+    for node in nodes:
+        depth[node] = 1 + max((depth[source] for source in node.input.terms), default=0)
+        family = node.function.family() if node.input.size <= _SHORT else None
+        batches[depth[node], family or node].append(node)
+    replaced: dict[Node, Affine] = {}
+    rebuilt = {}
+    for name in sorted(batches, key=lambda name: name[0]):
+        members = batches[name]
+        argument = stack([substitute(member.input, replaced) for member in members])
+        batch = rebuilt[members[0]] = members[0].reading(argument)
+        start = 0
+        for member in members:
+            rows = slice(start, start + member.size)
+            replaced[member] = batch.output.gathered(rows) if members[1:] else batch.output
+            start = rows.stop
+    objective, constraints = (rebuilt[root] for root in program.roots)
+    return replace(program, objective=objective, constraints=constraints)

@@ -1,0 +1,1 @@
+"""First-order methods on a Program. Nothing here knows cvxpy."""

@@ -1,0 +1,71 @@
+"""The table of methods, and what surrounds any of them: fixed smoothing and unboundedness."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from cvx_spqr.program.graph import Affine, Node, Program
+from cvx_spqr.program.tail import Tail
+from cvx_spqr.solvers import iterate as it
+from cvx_spqr.solvers import lbfgs, working_set
+from cvx_spqr.solvers.iterate import Iterate, Result
+from cvx_spqr.solvers.multipliers import MultiplierMethod
+from cvx_spqr.solvers.position import Position
+from cvx_spqr.solvers.run import Run
+from cvx_spqr.solvers.settings import Settings
+from cvx_spqr.solvers.working_set import Bands, State
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A named method: the class of its options, and how it solves a program."""
+
+    settings: type[Settings]
+    solve: Callable[..., tuple[Result, Bands]]
+
+
+METHODS = {
+    "SPQR_LBFGS": Solver(
+        Settings, partial(working_set.solve, method=MultiplierMethod(lbfgs.minimise))
+    ),
+}
+
+
+def solve_program(program: Program, start: State, name: str, run: Run) -> tuple[Result, Bands]:
+    """Solve with the named method. The status is one of cvxpy's."""
+    solve, mu = METHODS[name].solve, run.settings.mu
+    smoothed = program if mu is None else _with_fixed_smoothing(program, mu)
+    result, bands = solve(smoothed, start, run=run)
+    if result.status == it.RAY:
+        origin = State(Iterate(np.zeros(program.x.size)))
+        feasibility = solve(program.without_objective(), origin, run=run)[0].status
+        statuses = {it.OPTIMAL: it.UNBOUNDED, it.INFEASIBLE: it.INFEASIBLE}
+        return replace(result, status=statuses.get(feasibility, it.LIMIT)), bands
+    if mu is not None and result.status not in (it.INFEASIBLE, it.UNBOUNDED):
+        return _judged_without_smoothing(program, result, bands, run), {}
+    return result, bands
+
+
+def _with_fixed_smoothing(program: Program, mu: float) -> Program:
+    def rule(node: Node) -> Affine | None:
+        tail = node.function
+        if isinstance(tail, Tail) and tail.is_superquantile:
+            return Node(tail.with_penalty(mu), node.input, node.key).output
+        return None
+
+    return program.rewritten(rule)
+
+
+def _judged_without_smoothing(program: Program, result: Result, bands: Bands, run: Run) -> Result:
+    """The smoothed optimum is `optimal` only if it is also that of the user's own model."""
+    duals = dict(result.iterate.duals)
+    for node in program.nodes:
+        if node.key in bands and isinstance(node.function, Tail):
+            dual = bands[node.key].weights(node.function.caps, node.input.size, duals[node.key][1])
+            duals[node.key] = (None, dual)
+    eps = run.settings.eps
+    here = Position(program, replace(result.iterate, duals=duals), eps)
+    unearned = result.status == it.OPTIMAL and here.measured.error > 3 * eps
+    return here.result(it.INACCURATE if unearned else result.status)

@@ -1,0 +1,95 @@
+"""L-BFGS, started from a Gauss-Newton matrix that is refreshed when that is worth its cost."""
+
+from collections import deque
+
+import numpy as np
+
+from cvx_spqr.solvers import line_search
+from cvx_spqr.solvers.metric import Metric, most_rows
+from cvx_spqr.solvers.run import Run
+from cvx_spqr.solvers.subproblem import Goal, Point, Subproblem
+
+_MEMORY = 20
+# A round is solved when the decrease still predicted is this share of the decrease achieved.
+_SETTLED = 1e-2
+
+
+class _InverseHessian:
+    """A preconditioner corrected by the latest steps and their changes of gradient."""
+
+    def __init__(self, metric: Metric) -> None:
+        self.metric, self.factor = metric, 1.0
+        self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=_MEMORY)
+
+    def learn(self, step: np.ndarray, change: np.ndarray) -> None:
+        curvature = float(step @ change)
+        if curvature > 0:
+            self.pairs.append((step, change, 1 / curvature))
+            if not self.metric.is_dense and self.metric.rows is None:
+                self.factor = curvature / float(change @ self.metric.solve(change))
+
+    def times(self, gradient: np.ndarray) -> np.ndarray:
+        shares = []
+        for step, change, weight in reversed(self.pairs):
+            shares.append(weight * (step @ gradient))
+            gradient = gradient - shares[-1] * change
+        result = self.factor * self.metric.solve(gradient)
+        for (step, change, weight), share in zip(self.pairs, reversed(shares), strict=True):
+            result = result + (share - weight * (change @ result)) * step
+        return result
+
+
+def _refresh_period(problem: Subproblem, metric: Metric) -> float:
+    """How many steps cost as much as a new preconditioner. Counts, not clocks, keep runs alike."""
+    size = problem.program.x.size
+    if not metric.is_dense:
+        return 40 if metric.rows is None else 2 + len(metric.rows) / 60
+    rows = min(most_rows(size), problem.tape.cost / size)
+    return (0.3 * rows + size) * size**2 / 30 / (problem.tape.cost + 4 * size**2 + 3e5)
+
+
+def minimise(problem: Subproblem, point: Point, goal: Goal, run: Run) -> tuple[Point, int]:
+    """Minimise from `point`. Return the last point and the number of steps."""
+    scales = problem.scales
+    inverse = None
+    achieved = damping = 0.0
+    age = idle = 0
+    stale, least_gain = True, np.inf
+    for steps in range(goal.most_steps):
+        gradient = point.gradient
+        if inverse is not None:
+            direction = -inverse.times(gradient)
+            gain = scales.gain(gradient)
+            idle = 0 if gain < 0.7 * least_gain else idle
+            least_gain = min(gain, least_gain)
+            if gain <= goal.gain and -gradient @ direction <= _SETTLED * achieved:
+                return point, steps
+            if gain <= 1e-3 * goal.gain or idle >= 5 or run.exhausted:
+                return point, steps
+        if inverse is None or (stale and age >= _refresh_period(problem, inverse.metric)):
+            restraint = (problem.weight + damping) * scales.restraint.values
+            inverse, age = _InverseHessian(problem.curvature(point).plus(restraint)), 0
+            direction = -inverse.times(gradient)
+        slope = float(gradient @ direction)
+        if not slope < 0:
+            return point, steps
+        reached, step = line_search.search(problem.along(point, direction), point, slope)
+        run.iterations += 1
+        if step == 0 and age == 0:
+            return point, steps + 1
+        decrease = -0.5 * step * slope
+        # Steps that change neither the value nor the gradient's size are rounding.
+        idle = idle + 1 if decrease < 1e-15 * (abs(point.value) + scales.objective) else 0
+        achieved += decrease
+        change = reached.gradient - gradient
+        inverse.learn(reached.x - point.x, change)
+        if age == 0:
+            # A short step met curvature that the matrix could not see. Allow for some next time.
+            met = -slope / step / float(direction @ scales.restraint.times(direction))
+            damping = DAMP * met if step < 0.5 else damping / 10
+        stale = True
+        point, age = reached, age + 1 if step else np.inf
+    return point, goal.most_steps
+
+
+DAMP = 0.1

@@ -1,0 +1,63 @@
+"""Where a method stands on one program, and how good that is."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvx_spqr.program.graph import Program
+from cvx_spqr.program.tape import Tape, Vectors
+from cvx_spqr.solvers import iterate as it
+from cvx_spqr.solvers import optimality
+from cvx_spqr.solvers.iterate import Iterate, Result
+from cvx_spqr.solvers.run import Run
+from cvx_spqr.solvers.scales import Scales, initial_units
+
+
+class Position:
+    """A point within the bounds and its duals, with scales that follow it and its errors."""
+
+    def __init__(self, program: Program, start: Iterate, eps: float) -> None:
+        self.program, self.eps, self.width = program, eps, start.width
+        self.tape = Tape(program.roots, [program.x])
+        self.units = start.units or initial_units(program, self.tape)
+        self._evaluate(start.x)
+        self.duals = it.recall(start, self.trace)
+        self.units = self.units.following(self.x) if self.x.any() else self.units
+        self._rescale()
+        self.measured = optimality.assess(self.scales, self.direct, self.trace, self.duals, eps)
+
+    def _evaluate(self, x: np.ndarray) -> None:
+        self.x = self.program.clip(x)
+        self.direct = self.tape.direct(self.x)
+        self.trace = self.tape.forward(self.direct)
+
+    def _rescale(self) -> None:
+        self.scales = Scales(self.program, self.tape, self.trace, self.units.radius(self.x))
+        self._scaled_at = self.x
+
+    def move(self, x: np.ndarray, duals: Vectors, width: float | None = None) -> None:
+        """Go to a new point and measure it. `width` is the smoothing that led there."""
+        before, self.width = self.x, width
+        self._evaluate(x)
+        self.duals, self.units = duals, self.units.following(self.x)
+        radius = self.units.radius(self.x)
+        drift = _length((self.x - self._scaled_at) / radius)
+        if drift > 0.3 or np.abs(np.log(radius / self.scales.radius)).max() > 1:
+            self._rescale()
+        self.step = self.x - before
+        self.stride = _length(self.step / self.scales.radius)
+        self.measured = optimality.assess(
+            self.scales, self.direct, self.trace, duals, self.eps, self.stride
+        )
+
+    def result(self, status: str) -> Result:
+        iterate = Iterate(self.x, it.save(self.duals), self.units, self.width)
+        return Result(status, iterate, self.measured)
+
+
+def _length(vector: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(vector * vector)))
+
+
+#: A method takes a position, a tolerance and perhaps a limit on its rounds.
+Method = Callable[[Position, Run, float, int | None], Result]

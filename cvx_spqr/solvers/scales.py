@@ -1,0 +1,164 @@
+"""The natural size of everything, derived from the data so that no default assumes 1.
+
+Each variable has a radius. Moving the variables by their radii moves each input by its spread,
+and the objective by `Scales.objective`. Smoothing, penalties and tolerances are fractions of
+these.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvx_spqr.program import hessian
+from cvx_spqr.program.dual_sets import Cone
+from cvx_spqr.program.function import Curvature, Dualised
+from cvx_spqr.program.graph import Node, Program
+from cvx_spqr.program.linear import Product, Total
+from cvx_spqr.program.smooth import QuadraticForm
+from cvx_spqr.program.tape import Tape, Trace, Vectors, accumulate
+from cvx_spqr.solvers.metric import Metric, assemble
+
+_BALANCING_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Units:
+    """A unit for each variable, and the size of a point in those units."""
+
+    unit: np.ndarray
+    size: float
+    least_size: float
+
+    def following(self, x: np.ndarray) -> "Units":
+        """These units with the size that `x` suggests. It grows at once and shrinks slowly."""
+        seen = float(np.mean(np.abs(x) / self.unit))
+        return replace(self, size=max(seen, self.size / 8, self.least_size))
+
+    def radius(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(self.size * self.unit, np.abs(x))
+
+
+class Scales:
+    """Spreads and the metric around the point that `trace` was taken at."""
+
+    def __init__(self, program: Program, tape: Tape, trace: Trace, radius: np.ndarray) -> None:
+        self.program, self.tape, self.radius = program, tape, radius
+        self.inputs = {node: _finite(z) for node, z in trace.inputs.items()}
+        self.direct_spreads = tape.direct_spreads(radius)
+        self.spreads: Vectors = {}
+        self._slopes: Vectors = {}
+        outputs: Vectors = {}
+        for node in tape.nodes:
+            spread = self.direct_spreads[node]
+            for link in tape.nested_links[node]:
+                spread = spread + link.magnitudes.forward(outputs[link.source])
+            self.spreads[node] = _positive(spread, self.inputs[node])
+            self._slopes[node] = node.function.typical_slope(self.inputs[node], self.spreads[node])
+            outputs[node] = node.function.push_sizes(self._slopes[node], spread)
+        self.has_objective = bool(outputs[program.objective][0] > 0)
+        self.objective = float(outputs[program.objective][0]) or 1.0
+
+    def reach(self, node: Node) -> np.ndarray:
+        """How far each entry of an input has to move to matter."""
+        return self.spreads[node] + node.function.distance(self.inputs[node])
+
+    def smoothing(self, node: Node, fraction: float | np.ndarray) -> np.ndarray:
+        """The `mu` that smooths a node over this fraction of its spread."""
+        function = node.function
+        assert isinstance(function, Dualised)
+        if isinstance(function, Cone):
+            return fraction * self.reach(node) ** 2 / self.objective
+        return function.smoothing(self.inputs[node], fraction * self.spreads[node])
+
+    def _curvatures(self, constraint_weights: np.ndarray | float) -> hessian.Curvatures:
+        """The curvature that each node would have if smoothed over its whole reach."""
+        objective, constraints = self.program.roots
+        multipliers = constraint_weights * self.objective / self.reach(constraints)
+        weights = {objective: np.ones(1), constraints: multipliers}
+        local: hessian.Curvatures = {}
+        for node in reversed(self.tape.nodes):
+            function = node.function
+            pulled = function.pull_sizes(self._slopes[node], weights[node])
+            for link in self.tape.nested_links[node]:
+                accumulate(weights, link.source, link.magnitudes.backward(pulled))
+            if isinstance(function, QuadraticForm):
+                local[node] = float(weights[node][0]) * function.hessian
+            elif self.tape.direct_links[node] and not isinstance(function, Product | Total):
+                local[node] = Curvature(pulled / self.reach(node))
+        return local
+
+    @cached_property
+    def _gram(self) -> Metric:
+        constraints = self.program.constraints
+        near = np.sum((self.spreads[constraints] / self.reach(constraints)) ** 2)
+        # Constraints beyond the number of variables must not make every step look long.
+        return assemble(self.tape, None, self._curvatures(1 / max(near / self.radius.size, 1)))
+
+    @cached_property
+    def metric(self) -> Metric:
+        """A step of squared length `objective` changes some part of the model by its reach."""
+        return self._gram.plus(1e-14 * self.objective / self.radius**2)
+
+    @cached_property
+    def restraint(self) -> Metric:
+        """The metric of the proximal term, which also holds back a variable that nothing bends."""
+        return self._gram.plus(1e-6 * self.objective / self.radius**2)
+
+    def gain(self, gradient: np.ndarray) -> float:
+        """The most that a gradient can gain within the metric's reach."""
+        return self.metric.dual_norm(gradient) * self.objective**0.5
+
+    def balanced_units(self) -> np.ndarray:
+        """Units in which every variable has about the same effect on the model."""
+        objective, constraints = self.program.roots
+        # A bound says nothing of how one variable compares with another.
+        local = self._curvatures(1.0 * ~constraints.input.reads_one(self.program.x))
+        local[objective] = Curvature(np.array([1 / self.objective]))
+        effect = hessian.diagonal(self.tape, None, local)
+        known = (effect > 0) & np.isfinite(effect)
+        unit = np.where(known, effect, 1.0) ** -0.5
+        typical = np.exp(np.mean(np.log(unit[known] / self.radius[known]))) if known.any() else 1.0
+        return np.where(known, unit / typical, self.radius)
+
+    def size_in_data(self) -> float:
+        """The factor on the radii at which they match the model's own constants."""
+        constraints = self.program.constraints
+        ratios = self.inputs[constraints] / self.spreads[constraints]
+        violated = constraints.function.violation(ratios)
+        if violated.any():
+            return float(violated.max())
+        sizes = []
+        for node in self.tape.nodes:
+            if node is not constraints and not isinstance(node.function, Product | Total):
+                z = np.abs(self.inputs[node]).mean() + node.function.has_unit
+                sizes.append(z / self.direct_spreads[node].mean())
+        found = [size for size in sizes if 0 < size < np.inf]
+        if found:
+            return float(np.exp(np.mean(np.log(found))))
+        return float(np.abs(ratios[ratios != 0]).min()) if ratios.any() else 1.0
+
+
+def initial_units(program: Program, tape: Tape) -> Units:
+    """Balance the variables against each other, and size them from the model at zero."""
+    radius = np.ones(program.x.size)
+    trace = tape.forward(tape.direct(0 * radius))
+    for turn in range(_BALANCING_ROUNDS):
+        scales = Scales(program, tape, trace, radius)
+        # A square root after the first turn settles quadratic spreads, which would oscillate.
+        factor = scales.size_in_data() ** (0.5 if turn else 1)
+        radius, previous = np.clip(factor * scales.balanced_units(), 1e-100, 1e100), radius
+        if np.abs(np.log(radius / previous)).max() < 1:
+            break
+    return Units(radius, 1.0, 1e-3)
+
+
+def _finite(z: np.ndarray) -> np.ndarray:
+    return z if np.isfinite(z.sum()) else np.where(np.isfinite(z), z, 0.0)
+
+
+def _positive(spread: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """An entry that nothing moves takes its own size, or any, as its spread."""
+    if spread.all():
+        return spread
+    return np.where(spread > 0, spread, np.where(z != 0, np.abs(z), spread.mean() or 1.0))

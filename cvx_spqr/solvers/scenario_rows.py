@@ -1,0 +1,186 @@
+"""Passes over the scenarios of one node, block by block."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvx_spqr.program import hessian
+from cvx_spqr.program import operators as ops
+from cvx_spqr.program.function import Dualised
+from cvx_spqr.program.graph import Affine, Node, add, ordered
+from cvx_spqr.program.linear import Product, Total
+from cvx_spqr.program.operators import Rows
+from cvx_spqr.program.rows import Restriction
+from cvx_spqr.program.smooth import QuadraticForm
+from cvx_spqr.program.tape import Tape, Vectors, accumulate
+from cvx_spqr.solvers.metric import DENSE_LIMIT
+from cvx_spqr.solvers.threads import in_parallel
+
+# A pass reads blocks of about this many numbers; a merge copies them, so its blocks are smaller.
+_PASS_ENTRIES = 2_500_000
+_MERGE_ENTRIES = 400_000
+
+
+@dataclass
+class Expansion:
+    """A weighted sum of rows to second order: its value, gradients and Hessian at a point."""
+
+    value: float
+    gradients: Vectors
+    hessian: np.ndarray | None
+
+
+class ScenarioRows:
+    """The rows of a long input, at one point."""
+
+    def __init__(self, node: Node, variables: Node, x: np.ndarray) -> None:
+        self.node, self.variables = node, variables
+        self._values: Vectors = {variables: x}
+        self._probe = self.take(slice(0, min(node.input.size, 64)))
+
+    def take(self, rows: Rows) -> Restriction:
+        return Restriction(self.node.input, rows, self.variables, self.node.key)
+
+    @cached_property
+    def _nonlinear(self) -> list[Node]:
+        return [node for node in self._probe.own if not isinstance(node.function, Product)]
+
+    @cached_property
+    def _row_cost(self) -> float:
+        cost = Tape([Node(Total(1.0, 1), self._probe.affine)], self._probe.shared).cost
+        return cost / self._probe.affine.size
+
+    def _value_of(self, node: Node) -> np.ndarray:
+        """The value of a node that the rows share."""
+        for missing in ordered([node], self._values):
+            self._values[missing] = missing.function.value(missing.input.value(self._values))
+        return self._values[node]
+
+    def _blocks(self, count: int, entries: int) -> list[slice]:
+        pieces = -(-count * self._row_cost // entries)
+        # An even number of blocks keeps two cores equally busy.
+        ends = np.linspace(0, count, int(pieces + (pieces % 2 if pieces > 1 else 0)) + 1).astype(
+            int
+        )
+        return [
+            slice(a, b) for a, b in zip(ends.tolist(), ends[1:].tolist(), strict=False) if a < b
+        ]
+
+    def losses(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Every row's loss and, if the rows have kinks, its relative distance from the nearest."""
+        size = self.node.input.size
+        losses = np.empty(size)
+        margins = np.full(size, np.inf) if self.has_kinks else None
+        for shared in self._probe.shared:
+            self._value_of(shared)
+
+        def fill(rows: slice) -> None:
+            part = self.take(rows)
+            values = {shared: self._value_of(shared) for shared in part.shared}
+            nearest: Vectors = {}
+            for node in part.own:
+                z = node.input.value(values)
+                values[node] = node.function.value(z)
+                if margins is not None:
+                    nearest[node] = _margins(node, z, nearest)
+            losses[rows] = part.affine.value(values)
+            if margins is not None:
+                margins[rows] = _least_by_row(part.affine, nearest)
+
+        in_parallel(fill, self._blocks(size, _PASS_ENTRIES))
+        return losses, margins
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        return any(isinstance(node.function, Dualised) for node in self._nonlinear)
+
+    @cached_property
+    def is_curved(self) -> bool:
+        probes = ((node.function, np.ones(node.input.size)) for node in self._nonlinear)
+        return any(f.curvature(z, f.exact(z)[1], None) is not None for f, z in probes)
+
+    @property
+    def expansion_is_below(self) -> bool:
+        """Whether the expansion never exceeds the rows, so that merging relaxes the program."""
+        return not self.is_curved or all(node.function.is_quadratic for node in self._nonlinear)
+
+    @cached_property
+    def can_merge(self) -> bool:
+        """Whether an expansion in the variables alone stands in well for rows far from a kink."""
+        if self.is_curved and self.variables.size > DENSE_LIMIT:
+            return False
+        inner = set(self._probe.own) | {self.variables}
+        for node in self._nonlinear:
+            function = node.function
+            if isinstance(function, Dualised) and function.margin(np.ones(node.input.size)) is None:
+                return False
+            if not inner.issuperset(ordered([node], {self.variables})):
+                return False
+        return True
+
+    def merged(self, rows: np.ndarray, weights: float | np.ndarray) -> Affine:
+        """The weighted sum of some rows, as one affine or quadratic term that is exact here."""
+        if not rows.size:
+            return Affine(1, {})
+
+        def expand(block: slice) -> Expansion:
+            chosen: Rows = rows[block]
+            if rows[block.stop - 1] - rows[block.start] == ops.count(block) - 1:
+                chosen = slice(int(rows[block.start]), int(rows[block.stop - 1]) + 1)
+            return self._expansion(chosen, ops.entries(weights, chosen))
+
+        total = Expansion(0.0, {}, None)
+        blocks = self._blocks(rows.size, max(_MERGE_ENTRIES, 4 * self.variables.size**2))
+        for start in range(0, len(blocks), 16):
+            for part in in_parallel(expand, blocks[start : start + 16]):
+                total.value += part.value
+                for source, gradient in part.gradients.items():
+                    accumulate(total.gradients, source, gradient)
+                if part.hessian is not None:
+                    total.hessian = part.hessian + (0 if total.hessian is None else total.hessian)
+        return self._as_affine(total)
+
+    def _expansion(self, rows: Rows, weights: float | np.ndarray) -> Expansion:
+        part = self.take(rows)
+        root = Node(Total(weights, part.affine.size), part.affine)
+        leaves = list(dict.fromkeys([self.variables, *part.shared]))
+        tape = Tape([root], leaves)
+        trace = tape.forward(tape.direct(*map(self._value_of, leaves)))
+        adjoints = tape.backward(trace, {root: np.ones(1)})
+        matrix = None
+        if self.is_curved:
+            local = hessian.curvatures(tape, trace, adjoints, lambda _: None)
+            matrix = hessian.matrix(tape, trace, local, np.inf)
+        return Expansion(float(trace.outputs[root][0]), {n: adjoints[n] for n in leaves}, matrix)
+
+    def _as_affine(self, total: Expansion) -> Affine:
+        offset = total.value - sum(g @ self._values[n] for n, g in total.gradients.items())
+        parts = [Affine(1, {n: g[None] for n, g in total.gradients.items()}, float(offset))]
+        if total.hessian is not None:
+            away = Affine(self.variables.size, {self.variables: 1.0}, -self._values[self.variables])
+            parts.append(Node(QuadraticForm(total.hessian), away).output)
+        return add(parts)
+
+
+def _margins(node: Node, z: np.ndarray, nearest: Vectors) -> np.ndarray:
+    function = node.function
+    if isinstance(function, Product):
+        return np.full(node.size, np.inf)
+    inherited = function.groups(_least_by_row(node.input, nearest)).min(axis=1)
+    own = function.margin(z) if isinstance(function, Dualised) else None
+    return inherited if own is None else np.minimum(inherited, own / (own.mean() or 1.0))
+
+
+def _least_by_row(affine: Affine, margins: Vectors) -> np.ndarray:
+    """For each entry, the least margin among the entries that it reads."""
+    least = np.full(affine.size, np.inf)
+    for source, op in affine.terms.items():
+        if source not in margins or isinstance(source.function, Product):
+            continue
+        if ops.is_diagonal(op):
+            least = np.minimum(least, margins[source])
+        else:
+            rows, columns = op.nonzero()
+            np.minimum.at(least, rows, margins[source][columns])
+    return least

@@ -1,0 +1,97 @@
+"""The smooth function that one round of the outer loop minimises."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvx_spqr.program import hessian
+from cvx_spqr.program.function import Local
+from cvx_spqr.program.graph import Node
+from cvx_spqr.program.tape import Trace, Vectors
+from cvx_spqr.solvers.metric import Metric, assemble
+from cvx_spqr.solvers.scales import Scales
+
+
+@dataclass
+class Point:
+    """The smooth function evaluated at `x`. `pull` is the gradient of its proximal term."""
+
+    problem: "Subproblem"
+    x: np.ndarray
+    direct: Vectors
+    pull: np.ndarray
+    trace: Trace
+    value: float
+
+    @cached_property
+    def adjoints(self) -> Vectors:
+        return self.problem.tape.backward(self.trace, self.problem.seeds)
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        return self.adjoints[self.problem.program.x] + self.pull
+
+
+class Subproblem:
+    """Every nonsmooth node and constraint smoothed about its centre, plus a proximal term.
+
+    The proximal term, `weight / 2 * |x - anchor|^2`, gives a minimum even to a sample or a
+    working set that is unbounded.
+    """
+
+    def __init__(
+        self, scales: Scales, centres: Vectors, mu: Vectors, anchor: np.ndarray, weight: float
+    ) -> None:
+        self.scales, self.tape, self.program = scales, scales.tape, scales.program
+        self.mu, self.anchor, self.weight = mu, anchor, weight
+        self.seeds = {root: np.ones(root.size) for root in self.program.roots}
+        self._functions = {node: node.function.exact for node in self.tape.nodes}
+        for node, centre in centres.items():
+            self._functions[node] = node.function.smoother(centre, mu[node])
+
+    def _smoothed(self, node: Node, z: np.ndarray) -> Local:
+        return self._functions[node](z)
+
+    def _point(self, x: np.ndarray, direct: Vectors, pull: np.ndarray) -> Point:
+        trace = self.tape.forward(direct, self._smoothed)
+        value = self._total(trace.outputs) + 0.5 * float(pull @ (x - self.anchor))
+        return Point(self, x, direct, pull, trace, value)
+
+    def _total(self, outputs: Vectors) -> float:
+        objective, constraints = self.program.roots
+        return float(outputs[objective][0] + outputs[constraints].sum())
+
+    def at(self, x: np.ndarray, direct: Vectors | None = None) -> Point:
+        pull = self.weight * self.scales.restraint.times(x - self.anchor)
+        return self._point(x, direct or self.tape.direct(x), pull)
+
+    def along(self, start: Point, direction: np.ndarray) -> Callable[[float], tuple[Point, float]]:
+        """The point and derivative at any step along a line, for one product with the data."""
+        change = self.tape.direct(direction, offsets=False)
+        pull_change = self.weight * self.scales.restraint.times(direction)
+
+        def at_step(step: float) -> tuple[Point, float]:
+            direct = {node: z + step * change[node] for node, z in start.direct.items()}
+            point = self._point(start.x + step * direction, direct, start.pull + step * pull_change)
+            derivative = self._total(self.tape.tangents(point.trace, change))
+            return point, derivative + float(point.pull @ direction)
+
+        return at_step
+
+    def curvature(self, point: Point) -> Metric:
+        """The Hessian at a point, without the proximal term."""
+        local = hessian.curvatures(self.tape, point.trace, point.adjoints, self.mu.get)
+        return assemble(self.tape, point.trace, local)
+
+    def duals(self, point: Point) -> Vectors:
+        return {node: point.trace.slopes[node] for node in self.mu}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When a round may end: the gradient can gain no more than `gain` within the radii."""
+
+    gain: float
+    most_steps: int

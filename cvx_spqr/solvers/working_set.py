@@ -1,0 +1,195 @@
+"""Solving on few rows: start on samples, iterate on a band, and verify by a full pass.
+
+A reduced program has the value and gradient of the whole one at the point where it was built.
+An answer is accepted only when it is already optimal for a reduction built at that very answer.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from cvx_spqr.program.graph import Affine, Node, Program
+from cvx_spqr.program.simplify import folded
+from cvx_spqr.solvers import bands as banding
+from cvx_spqr.solvers import iterate as it
+from cvx_spqr.solvers.bands import Band
+from cvx_spqr.solvers.iterate import Iterate, Result
+from cvx_spqr.solvers.optimality import Optimality, is_descent_ray
+from cvx_spqr.solvers.position import Method, Position
+from cvx_spqr.solvers.run import Run
+from cvx_spqr.solvers.sampling import is_long, sampled, weighted_rows
+from cvx_spqr.solvers.scenario_rows import ScenarioRows
+
+Bands = dict[Hashable, Band]
+
+Q = dict(growth=8, reach=1.5, seps=3e-2, least=3, tail=4, loosen=30, shrink=3, wide=2, warm=1)
+_SAMPLE_ROUNDS, _BAND_ROUNDS = 6, 30
+
+
+@dataclass(frozen=True)
+class State:
+    """An iterate, and the bands that the duals of its long nodes refer to."""
+
+    iterate: Iterate
+    bands: Bands = field(default_factory=dict)
+
+
+def long_nodes(program: Program) -> list[Node]:
+    return [node for node in program.nodes if is_long(node, program)]
+
+
+def _least_reach(program: Program) -> int:
+    return max(Q["least"] * program.x.size, 300)
+
+
+def _reach(node: Node, program: Program, growth: float) -> int:
+    """About how many rows change sides between the optimum of a sample and that of all rows."""
+    crossing = Q["reach"] * (program.x.size * weighted_rows(node) * growth) ** 0.5
+    return max(int(min(crossing, 0.1 * node.input.size)), _least_reach(program))
+
+
+def _reduce(program: Program, state: State, run: Run) -> tuple[Program, State]:
+    """The program on new bands around the state's point, and the state in their terms."""
+    x = program.clip(state.iterate.x)
+    bands, duals = {}, dict(state.iterate.duals)
+    run.rows = 0
+
+    def rule(node: Node) -> Affine | None:
+        if node.key not in state.bands:
+            return None
+        last_dual = duals.pop(node.key, (None, None))[1]
+        found = banding.split(ScenarioRows(node, program.x, x), state.bands[node.key], last_dual)
+        bands[node.key] = found.band
+        if found.dual is not None:
+            duals[node.key] = (None, found.dual)
+        run.rows += node.input.size if found.band.kept is None else found.band.kept.size
+        return found.replacement
+
+    reduced = folded(program.rewritten(rule))
+    return reduced, State(replace(state.iterate, x=x, duals=duals), bands)
+
+
+def _resized(bands: Bands, factor: float, least: int) -> Bands:
+    return {k: replace(b, reach=max(int(factor * b.reach), least)) for k, b in bands.items()}
+
+
+def _without_scenario_duals(iterate: Iterate, program: Program) -> Iterate:
+    """An iterate for other rows: only the duals of the nodes that all rows share still apply."""
+    shared = {node.key for node in program.nodes if not is_long(node, program)}
+    return replace(iterate, duals={k: v for k, v in iterate.duals.items() if k in shared})
+
+
+def _sample_start(program: Program, start: Iterate, method: Method, run: Run) -> State:
+    """A point from ever larger samples, and bands wide enough for what they leave uncertain."""
+    nodes = long_nodes(program)
+    longest = max(node.input.size for node in nodes)
+    wanted = max(Q["tail"] * max(program.x.size, 50) / weighted_rows(node) for node in nodes)
+    shares = [min(max(wanted, 2000 / longest), 0.125)]
+    while shares[-1] * Q["growth"] < 0.25:
+        shares.append(shares[-1] * Q["growth"])
+    for share in shares:
+        sample = sampled(program, share, run.rng)
+        run.stage, run.rows = "sample", int(share * sum(node.input.size for node in nodes))
+        if start.width is not None:
+            bands = {n.key: Band(_reach(n, sample, Q["growth"])) for n in long_nodes(sample)}
+            sample = _reduce(sample, State(start, bands), run)[0]
+        result = method(Position(sample, start, Q["seps"]), run, Q["seps"], _SAMPLE_ROUNDS)
+        found = result.iterate
+        # A sample can be unbounded or infeasible when the whole is not. Its point is still of use.
+        if result.ray is not None and found.units is not None:
+            found = Iterate(result.ray / np.abs(result.ray / found.units.unit).max())
+        elif result.status != it.OPTIMAL:
+            found = Iterate(found.x, units=found.units)
+        start = _without_scenario_duals(found, program)
+    return State(start, {node.key: Band(_reach(node, program, 1 / share)) for node in nodes})
+
+
+@dataclass(frozen=True)
+class _Step:
+    """A solve on one working set: where it began, and what the reduced program promised."""
+
+    state: State
+    before: Optimality
+    result: Result
+    tolerance: float
+
+    def shortfall(self, after: Position) -> float:
+        """The share of the promised progress that the rows left out have undone."""
+        penalties = 2 * np.abs(after.duals[after.program.constraints])
+        if not after.scales.has_objective:
+            penalties = 1 / after.scales.reach(after.program.constraints)
+        start, promised, reached = (
+            measured.objective + penalties @ measured.excess
+            for measured in (self.before, self.result.measured, after.measured)
+        )
+        slack = self.tolerance * after.measured.scale
+        return float((reached - promised) / (max(start - promised, 0) + slack))
+
+
+def _on_bands(program: Program, state: State, method: Method, run: Run) -> tuple[Result, Bands]:
+    eps, least = run.settings.eps, _least_reach(program)
+    step: _Step | None = None
+    least_error, idle = np.inf, 0
+    while True:
+        reduced, state = _reduce(program, state, run)
+        here = Position(reduced, state.iterate, eps)
+        error = here.measured.error
+        run.full_passes += 1
+        run.record(here.measured, "full pass")
+        if error <= eps or run.exhausted:
+            return here.result(it.OPTIMAL if error <= eps else it.LIMIT), state.bands
+        run.stage = "band"
+        if all(band.kept is None for band in state.bands.values()):
+            return method(here, run, eps, None), state.bands
+        shortfall = step.shortfall(here) if step else 0.0
+        if step and not shortfall <= 1:
+            bands = {
+                key: replace(band, reach=3 * band.reach, pinned=state.bands[key].pinned)
+                for key, band in step.state.bands.items()
+            }
+            state, step = State(step.state.iterate, bands), None
+            continue
+        if step and step.result.status == it.INACCURATE and error <= 2 * step.result.measured.error:
+            return here.result(it.INACCURATE), state.bands
+        idle = 0 if error < 0.5 * least_error else idle + 1
+        least_error = min(error, least_error)
+
+        # A wide band is only a step on the way to a narrow one, and needs no accurate solve.
+        is_wide = idle == 0 and any(band.reach > Q["wide"] * least for band in state.bands.values())
+        tolerance = max(eps, is_wide * min(here.measured.distance, 0.1) / Q["loosen"])
+        before = here.measured
+        result = method(here, run, tolerance if is_wide else eps / 2, _BAND_ROUNDS)
+        step = _Step(state, before, result, tolerance)
+        if result.status == it.INFEASIBLE:
+            if all(band.is_relaxation for band in state.bands.values()):
+                return result, state.bands
+            bands = {k: replace(b, may_merge=b.is_relaxation) for k, b in state.bands.items()}
+            state, step = State(state.iterate, bands), None
+        elif result.ray is not None and _is_ray_of_whole(program, result):
+            return result, state.bands
+        else:
+            factor = 3 if idle >= 2 else 1 if shortfall > 0.1 or idle else 1 / Q["shrink"]
+            state = State(result.iterate, _resized(state.bands, factor, least))
+
+
+def _is_ray_of_whole(program: Program, result: Result) -> bool:
+    far = Position(program, Iterate(result.iterate.x, units=result.iterate.units), 1.0)
+    assert result.ray is not None
+    return is_descent_ray(far.scales, result.ray, result.measured.linear_size)
+
+
+def solve(program: Program, state: State, method: Method, run: Run) -> tuple[Result, Bands]:
+    """Solve from a bare point, or from the state that an earlier solve left."""
+    nodes = long_nodes(program)
+    if not nodes:
+        run.stage, run.rows = "all", max(node.input.size for node in program.nodes)
+        eps = run.settings.eps
+        here = Position(program, state.iterate, eps)
+        return method(here, run, eps, None), {}
+    if all(node.key in state.bands for node in nodes):
+        bands = {n.key: state.bands[n.key].reopened(_reach(n, program, Q["warm"])) for n in nodes}
+        state = State(state.iterate, bands)
+    else:
+        state = _sample_start(program, state.iterate, method, run)
+    return _on_bands(program, state, method, run)
