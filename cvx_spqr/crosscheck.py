@@ -3,7 +3,7 @@
 import html
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -98,30 +98,37 @@ def _largest(value: Any) -> float:
     return float(np.max(magnitudes, initial=0.0, where=np.isfinite(magnitudes)))
 
 
-def _swing(expression: cp.Expression, share: float, noise: float = _SOLVER_NOISE) -> float:
-    """How far `expression` moves when each variable moves by `share` of its own size.
+def _variable_size(value: np.ndarray, noise: float = _SOLVER_NOISE) -> float:
+    """The largest entry. A variable that is all noise has no size of its own and gets one."""
+    return _largest(value) if _largest(value) > noise else 1.0
 
-    A variable within `noise` of zero has no size of its own and gets size one.
-    """
+
+def _entry_sizes(value: np.ndarray) -> np.ndarray:
+    """Each entry's magnitude, or the variable's size for an entry that is only noise."""
+    size = _variable_size(value)
+    return np.where(np.abs(value) > _SOLVER_NOISE * size, np.abs(value), size)
+
+
+def _slope(expression: cp.Expression, sizes: Callable[[np.ndarray], Any], share: float) -> float:
+    """How far `expression` moves, over `share`, when variables move by `share` of their sizes."""
     start, rng = _dense(expression.value), np.random.default_rng(0)
     saved = [(variable, variable.value) for variable in expression.variables()]
     moves = []
     for _ in range(3):
         for variable, value in saved:
-            size = np.abs(_dense(value)) if _largest(value) > noise else 1.0
-            step = size * rng.uniform(-share, share, variable.shape)
+            step = sizes(_dense(value)) * rng.uniform(-share, share, variable.shape)
             store_value(variable, _dense(value) + step)
         moves.append(_largest(_dense(expression.value) - start))
     for variable, value in saved:
         store_value(variable, value)
-    return max(moves)
+    return max(moves) / share
 
 
 def _objective_unit(objective: cp.Expression) -> float:
     """What differences are relative to: the objective's value, unless that is only noise."""
-    slope = _swing(objective, _NUDGE) / _NUDGE
     # A smooth minimum has no slope, and its place is known only to the root of the noise.
-    scale = max(slope, min(1.0, _swing(objective, 1.0, _SOLVER_NOISE**0.5)))
+    rise = _slope(objective, lambda value: _variable_size(value, _SOLVER_NOISE**0.5), 1.0)
+    scale = max(_slope(objective, _entry_sizes, _NUDGE), min(1.0, rise))
     value = _largest(objective.value)
     return value if value > _SOLVER_NOISE * scale else 0.1 * scale or 1.0
 
@@ -134,7 +141,7 @@ def _relative_violation(constraint: cp.Constraint) -> float:
     size = max(_largest(side.value) for side in sides)
     if not any(side.is_constant() and _largest(side.value) for side in sides):
         # Both sides of `a - b == 0` vanish, so the size comes from what the variables can do.
-        size = max(size, *(_swing(side, _NUDGE) / _NUDGE for side in sides))
+        size = max(size, *(_slope(side, _variable_size, _NUDGE) for side in sides))
     return violation / (size or 1.0)
 
 

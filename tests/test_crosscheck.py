@@ -102,6 +102,13 @@ def test_an_optimum_of_zero(check_point, loss, truth):
     assert not check_point(problem, truth + 1e-2).agrees
 
 
+def test_noise_in_one_entry_is_judged_by_the_whole_variable(check_point):
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(x[0]), [x >= 0, x[1] == 0, cp.sum(x) == 100])
+    assert check_point(problem, [1e-7, 1e-5, 100]).agrees
+    assert not check_point(problem, [1e-2, 0, 100 - 1e-2]).agrees
+
+
 def test_infeasible_and_unbounded(stand_in):
     x = cp.Variable()
     stand_in(Outcome("infeasible", np.inf))
