@@ -14,7 +14,11 @@ from cvx_spqr.solvers.scenario_rows import ScenarioRows
 
 # A band with more than this share of the rows saves too little to be worth its copy.
 _MOST_KEPT = 0.35
-_NO_ROWS = np.empty(0, np.int64)
+B = dict(cross=3, strata=((4, 6), (16, 24)))
+
+
+def _no_rows() -> np.ndarray:
+    return np.empty(0, np.int64)
 
 
 @dataclass(frozen=True)
@@ -27,14 +31,17 @@ class Band:
     #: How many rows to keep on each side of the threshold, and near kinks.
     reach: int
     kept: np.ndarray | None = None
-    merged: np.ndarray = field(default_factory=_NO_ROWS.copy)
+    merged: np.ndarray = field(default_factory=_no_rows)
     #: Rows that crossed from far away, and stay in the band from then on.
-    pinned: np.ndarray = field(default_factory=_NO_ROWS.copy)
-    may_merge: bool = True
+    pinned: np.ndarray = field(default_factory=_no_rows)
+    #: Whether a thin sample of the dropped rows stays, to keep a long step from overshooting.
+    guarded: bool = True
+    #: Whether the reduced node must never exceed the whole one, and whether it never does.
+    must_relax: bool = False
     is_relaxation: bool = True
 
     def reopened(self, reach: int) -> "Band":
-        """This split as the start of another solve, without what the last one learnt the hard way."""
+        """This split as the start of another solve."""
         return Band(reach, self.kept, self.merged)
 
     def weights(self, caps: simplex.Caps, size: int, dual: np.ndarray) -> np.ndarray:
@@ -61,85 +68,128 @@ def split(rows: ScenarioRows, last: Band, dual: np.ndarray | None) -> Split:
     node = rows.node
     size, weights = node.input.size, row_weights(node)
     is_tail = isinstance(node.function, Tail)
-    mergeable = last.may_merge and rows.can_merge
-    whole = Split(replace(last, kept=None, merged=_NO_ROWS, is_relaxation=True), None, None)
-    if dual is not None:
-        whole = replace(whole, dual=last.weights(weights, size, dual))
+    mergeable = rows.can_merge and (rows.expansion_is_below or not last.must_relax)
+    all_duals = None if dual is None else last.weights(weights, size, dual)
+    whole = Split(replace(last, kept=None, merged=_no_rows(), is_relaxation=True), None, all_duals)
     if last.reach > _MOST_KEPT * size or not (is_tail or mergeable):
         return whole
 
     losses, margins = rows.losses() if is_tail or rows.has_kinks else (np.empty(0), None)
-    pinned = last.pinned
+    band, guards, boosts = last, _no_rows(), np.empty(0)
+    if not np.isfinite(losses.sum()):
+        return whole
     if is_tail:
-        if not np.isfinite(losses.sum()):
-            return whole
-        near, above, level = _around_threshold(losses, weights, last.reach)
+        ranking = _Ranking(losses, weights)
+        undecided = _no_rows()
         if dual is not None:
-            undecided, crossed = _disputed(losses, level, weights, last, dual, near, above)
-            far = np.setdiff1d(crossed, near, assume_unique=True)
-            pinned = _union(pinned, far)
-            near = _union(near, undecided)
+            band, undecided = _after_crossings(ranking, last, dual)
+        near, above = ranking.around_threshold(band.reach)
+        kept = _union(near, _union(undecided, band.pinned))
+        if band.guarded and not band.must_relax:
+            guards, boosts = ranking.guards(band.reach)
     else:
-        near = _NO_ROWS
+        kept = _no_rows()
         above = np.arange(size) if isinstance(weights, float) else np.flatnonzero(weights)
-    kept = _union(near, pinned)
-    if margins is not None and mergeable:
-        kept = _union(kept, above[_smallest(margins[above], 2 * last.reach)])
     if not mergeable:
         kept = _union(kept, above)
+    elif margins is not None:
+        kept = _union(kept, above[_smallest(margins[above], 2 * band.reach)])
+    kept = _union(kept, guards)
     if kept.size > _MOST_KEPT * size:
         return whole
     merged = _without(above, kept, size)
-    relaxes = rows.expansion_is_below or not merged.size
-    band = replace(last, kept=kept, merged=merged, pinned=pinned, is_relaxation=relaxes)
-    carried = None if whole.dual is None else whole.dual[kept]
-    return Split(band, _replacement(rows, band), carried)
+    relaxes = (rows.expansion_is_below or not merged.size) and not guards.size
+    band = replace(band, kept=kept, merged=merged, is_relaxation=relaxes)
+    kept_weights = ops.entries(weights, kept)
+    if guards.size:
+        kept_weights = ops.full(kept_weights, kept.size)
+        kept_weights[np.searchsorted(kept, guards)] *= boosts
+    carried = None if all_duals is None else all_duals[kept]
+    return Split(band, _replacement(rows, kept, kept_weights, merged), carried)
 
 
-def _replacement(rows: ScenarioRows, band: Band) -> Affine:
-    node, kept = rows.node, band.kept
-    assert kept is not None
+def _replacement(
+    rows: ScenarioRows, kept: np.ndarray, kept_weights: simplex.Caps, merged: np.ndarray
+) -> Affine:
+    node = rows.node
     weights = row_weights(node)
-    fixed = rows.merged(band.merged, weights)
+    fixed = rows.merged(merged, weights)
     if not kept.size:
         return fixed
     if isinstance(node.function, Total):
-        function: Total | Tail = Total(ops.entries(weights, kept), kept.size)
+        function: Total | Tail = Total(kept_weights, kept.size)
     else:
-        used = ops.full(ops.entries(weights, band.merged), band.merged.size).sum()
-        function = Tail(kept.size, ops.entries(weights, kept), max(float(1 - used), 0.0))
+        used = weights * merged.size if isinstance(weights, float) else weights[merged].sum()
+        caps = kept_weights if isinstance(kept_weights, float) else np.minimum(kept_weights, 1)
+        function = Tail(kept.size, caps, max(float(1 - used), 0.0))
     return fixed + Node(function, rows.take(kept).affine, node.key).output
 
 
-def _around_threshold(
-    losses: np.ndarray, caps: simplex.Caps, reach: int
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The rows within `reach` places of the threshold, the rows above those, and the threshold."""
-    if isinstance(caps, np.ndarray):
-        level = simplex.threshold(losses, caps)
-        candidates = np.flatnonzero(caps)
-        wanted = np.count_nonzero(losses[candidates] > level) + 1 + reach
-        candidates = candidates[losses[candidates] >= _kth_largest(losses[candidates], wanted)]
-    else:
-        wanted = int(1 / caps) + 1 + reach
-        candidates = _at_least_the_largest(losses, wanted)
-        level = simplex.threshold(losses[candidates], caps)
-    values = losses[candidates]
-    low = _kth_largest(values, wanted)
-    high = max(_kth_largest(values, wanted - 2 * reach - 1), level)
-    return candidates[(values >= low) & (values <= high)], candidates[values > high], level
+class _Ranking:
+    """The rows of a tail by their places above and below its threshold."""
+
+    def __init__(self, losses: np.ndarray, caps: simplex.Caps) -> None:
+        self.losses, self.caps = losses, caps
+        if isinstance(caps, np.ndarray):
+            self.level = simplex.threshold(losses, caps)
+            self.losses = np.where(caps > 0, losses, -np.inf)
+            self.above = np.flatnonzero(self.losses > self.level)
+        else:
+            top = self._top(int(1 / caps) + 2)
+            self.level = simplex.threshold(losses[top], caps)
+            self.above = top[losses[top] > self.level]
+
+    def _top(self, count: int) -> np.ndarray:
+        """Rows that include the `count` largest, from a cut-off that a few losses suggest."""
+        losses = self.losses
+        few = losses[:: losses.size // 4000 | 1]
+        expected = count * few.size / losses.size
+        cutoff = _kth_largest(few, int(expected + 4 * expected**0.5) + 4)
+        rows = np.flatnonzero(losses >= max(cutoff, -np.finfo(float).max))
+        return rows if rows.size >= count else np.flatnonzero(losses > -np.inf)
+
+    def around_threshold(self, reach: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows within `reach` places of the threshold, ties included, and those above them."""
+        place = self.above.size + 1
+        rows = self._top(place + reach)
+        values = self.losses[rows]
+        low, high = _kth_largest(values, place + reach), _kth_largest(values, place - reach)
+        return rows[(values >= low) & (values <= high)], rows[values > high]
+
+    def guards(self, reach: int) -> tuple[np.ndarray, np.ndarray]:
+        """Ever thinner samples of the rows below the band, and how many rows each stands for."""
+        place = self.above.size + 1
+        rows = self._top(place + B["strata"][-1][0] * reach)
+        values = self.losses[rows]
+        ceiling = _kth_largest(values, place + reach)
+        samples, boosts = [], []
+        for depth, stride in B["strata"]:
+            floor = _kth_largest(values, place + depth * reach)
+            samples.append(rows[(floor < values) & (values < ceiling)][::stride])
+            boosts.append(np.full(samples[-1].size, float(stride)))
+            ceiling = floor
+        return np.concatenate(samples), np.concatenate(boosts)
 
 
-def _at_least_the_largest(losses: np.ndarray, count: int) -> np.ndarray:
-    """Rows that include the `count` largest, found from a cut-off that a few losses suggest."""
-    few = losses[:: max(losses.size // 4000, 1) | 1]
-    expected = count * few.size / losses.size
-    rows = np.flatnonzero(losses >= _kth_largest(few, int(expected + 4 * expected**0.5) + 4))
-    return rows if rows.size >= count else np.arange(losses.size)
+def _after_crossings(ranking: _Ranking, last: Band, dual: np.ndarray) -> tuple[Band, np.ndarray]:
+    """The band widened for the rows that crossed, and its own rows whose weight is unsettled."""
+    losses, level, caps = ranking.losses, ranking.level, ranking.caps
+    kept = np.arange(losses.size) if last.kept is None else last.kept
+    excess = losses[kept] - level
+    regret = np.where(excess > 0, ops.entries(caps, kept) - dual, -dual) * excess
+    undecided = kept[_worst(regret, last.reach)]
+    if last.kept is None:
+        return last, undecided
+    risen = _without(ranking.above, np.concatenate([kept, last.merged]), losses.size)
+    crossed = np.concatenate([risen, last.merged[losses[last.merged] < level]])
+    regret = ops.entries(caps, crossed) * np.abs(losses[crossed] - level)
+    pinned = _union(last.pinned, crossed[_worst(regret, last.reach // 2)])
+    reach = max(last.reach, min(B["cross"] * crossed.size, int(0.1 * losses.size)))
+    return replace(last, reach=reach, pinned=pinned), undecided
 
 
 def _kth_largest(values: np.ndarray, k: int) -> float:
-    rank = int(np.clip(values.size - k, 0, values.size - 1))
+    rank = min(max(values.size - k, 0), values.size - 1)
     return float(np.partition(values, rank)[rank])
 
 
@@ -149,39 +199,15 @@ def _smallest(values: np.ndarray, count: int) -> np.ndarray:
     return np.flatnonzero(values <= np.partition(values, count)[count])
 
 
-def _disputed(
-    losses: np.ndarray,
-    level: float,
-    caps: simplex.Caps,
-    last: Band,
-    dual: np.ndarray,
-    near: np.ndarray,
-    above: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Rows whose weight is at odds with their side: those of the last band, and the others."""
-    kept = np.arange(losses.size) if last.kept is None else last.kept
-    excess = losses[kept] - level
-    regret = np.where(excess > 0, ops.entries(caps, kept) - dual, -dual) * excess
-    undecided = kept[_worst(regret, last.reach)]
-    if last.kept is None:
-        return undecided, _NO_ROWS
-    risen = _without(
-        np.concatenate([above, near]), np.concatenate([kept, last.merged]), losses.size
-    )
-    risen = risen[losses[risen] > level]
-    crossed = np.concatenate([risen, last.merged[losses[last.merged] < level]])
-    regret = ops.entries(caps, crossed) * np.abs(losses[crossed] - level)
-    return undecided, crossed[_worst(regret, last.reach // 2)]
-
-
 def _worst(regret: np.ndarray, count: int) -> np.ndarray:
     places = np.flatnonzero(regret > 0)
-    return (
-        places if places.size <= count else places[np.argpartition(-regret[places], count)[:count]]
-    )
+    if places.size <= count:
+        return places
+    return places[np.argpartition(-regret[places], count)[:count]]
 
 
 def _union(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The rows of both, once each and ascending. `first` alone is returned as it is."""
     if not second.size:
         return first
     both = np.sort(np.concatenate([first, second]), kind="stable")

@@ -12,6 +12,8 @@ from cvx_spqr.solvers.subproblem import Goal, Point, Subproblem
 _MEMORY = 20
 # A round is solved when the decrease still predicted is this share of the decrease achieved.
 _SETTLED = 1e-2
+# Levenberg-Marquardt damping, which keeps a step within a few widths of the smoothing.
+_CAUTION = 0.01
 
 
 class _InverseHessian:
@@ -52,9 +54,9 @@ def minimise(problem: Subproblem, point: Point, goal: Goal, run: Run) -> tuple[P
     """Minimise from `point`. Return the last point and the number of steps."""
     scales = problem.scales
     inverse = None
-    achieved = damping = 0.0
-    age = idle = 0
-    stale, least_gain = True, np.inf
+    achieved, caution = 0.0, _CAUTION
+    age, idle = 0.0, 0
+    least_gain = np.inf
     for steps in range(goal.most_steps):
         gradient = point.gradient
         if inverse is not None:
@@ -66,7 +68,8 @@ def minimise(problem: Subproblem, point: Point, goal: Goal, run: Run) -> tuple[P
                 return point, steps
             if gain <= 1e-3 * goal.gain or idle >= 5 or run.exhausted:
                 return point, steps
-        if inverse is None or (stale and age >= _refresh_period(problem, inverse.metric)):
+        if inverse is None or age >= _refresh_period(problem, inverse.metric):
+            damping = caution * scales.gain(gradient) / scales.objective / goal.width
             restraint = (problem.weight + damping) * scales.restraint.values
             inverse, age = _InverseHessian(problem.curvature(point).plus(restraint)), 0
             direction = -inverse.times(gradient)
@@ -84,12 +87,8 @@ def minimise(problem: Subproblem, point: Point, goal: Goal, run: Run) -> tuple[P
         change = reached.gradient - gradient
         inverse.learn(reached.x - point.x, change)
         if age == 0:
-            # A short step met curvature that the matrix could not see. Allow for some next time.
-            met = -slope / step / float(direction @ scales.restraint.times(direction))
-            damping = DAMP * met if step < 0.5 else damping / 10
-        stale = True
+            # A short step met kinks that the matrix could not see. Allow for more next time.
+            caution *= 3 if step < 0.2 else 0.1 if step > 0.8 else 1
+            caution = min(caution, 30 * _CAUTION)
         point, age = reached, age + 1 if step else np.inf
     return point, goal.most_steps
-
-
-DAMP = 0.1

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvx_spqr.solvers.subproblem import Point
 
-_FLAT_ENOUGH = 0.25
+_FLAT_ENOUGH = 0.15
 _MOST_TRIALS = 60
 
 

@@ -95,3 +95,5 @@ class Goal:
 
     gain: float
     most_steps: int
+    #: The smoothing, as a fraction of the spreads.
+    width: float

@@ -23,7 +23,7 @@ from cvx_spqr.solvers.scenario_rows import ScenarioRows
 
 Bands = dict[Hashable, Band]
 
-Q = dict(growth=8, reach=1.5, seps=3e-2, least=3, tail=4, loosen=30, shrink=3, wide=2, warm=1)
+Q = dict(growth=8, reach=2, seps=3e-2, least=3, tail=4, loose=2e-3, shrink=10, wide=3, warm=1)
 _SAMPLE_ROUNDS, _BAND_ROUNDS = 6, 30
 
 
@@ -71,7 +71,13 @@ def _reduce(program: Program, state: State, run: Run) -> tuple[Program, State]:
 
 
 def _resized(bands: Bands, factor: float, least: int) -> Bands:
-    return {k: replace(b, reach=max(int(factor * b.reach), least)) for k, b in bands.items()}
+    reaches = {key: max(int(factor * band.reach), least) for key, band in bands.items()}
+    return {
+        key: replace(
+            band, reach=reaches[key], guarded=band.guarded and reaches[key] > Q["wide"] * least
+        )
+        for key, band in bands.items()
+    }
 
 
 def _without_scenario_duals(iterate: Iterate, program: Program) -> Iterate:
@@ -156,15 +162,15 @@ def _on_bands(program: Program, state: State, method: Method, run: Run) -> tuple
         least_error = min(error, least_error)
 
         # A wide band is only a step on the way to a narrow one, and needs no accurate solve.
-        is_wide = idle == 0 and any(band.reach > Q["wide"] * least for band in state.bands.values())
-        tolerance = max(eps, is_wide * min(here.measured.distance, 0.1) / Q["loosen"])
+        is_wide = idle <= 1 and any(band.guarded for band in state.bands.values())
+        tolerance = max(eps, is_wide * min(error / 4, Q["loose"]))
         before = here.measured
         result = method(here, run, tolerance if is_wide else eps / 2, _BAND_ROUNDS)
         step = _Step(state, before, result, tolerance)
         if result.status == it.INFEASIBLE:
             if all(band.is_relaxation for band in state.bands.values()):
                 return result, state.bands
-            bands = {k: replace(b, may_merge=b.is_relaxation) for k, b in state.bands.items()}
+            bands = {k: replace(b, must_relax=True) for k, b in state.bands.items()}
             state, step = State(state.iterate, bands), None
         elif result.ray is not None and _is_ray_of_whole(program, result):
             return result, state.bands
