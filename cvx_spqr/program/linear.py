@@ -119,12 +119,12 @@ class Product(Function):
 
     def take(self, rows: Rows) -> "Product":
         """The product with some rows of the data."""
-        return Product(self.data[rows], self.columns, self.source)
+        return Product(ops.rows_of(self.data, rows), self.columns, self.source)
 
     def matrix(self, rows: Rows) -> Matrix:
         """Some rows of the Jacobian."""
         if self.columns == 1:
-            return self.data[rows].astype(float, copy=False)
+            return ops.rows_of(self.data, rows).astype(float, copy=False)
         data_rows, column = np.divmod(ops.indices(rows), self.columns)
         block = sp.csr_array(self.data[data_rows], dtype=float)
         places = block.indices * np.int64(self.columns) + np.repeat(column, np.diff(block.indptr))

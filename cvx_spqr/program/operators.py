@@ -76,11 +76,18 @@ def group_sums(weights: np.ndarray, width: int) -> Matrix:
     return compact(sp.csr_array(layout, shape=(size // width, size)))
 
 
+def rows_of(matrix: Matrix, rows: Rows) -> Matrix:
+    """Some rows of a matrix. A slice of a dense one is a view."""
+    if isinstance(rows, slice) or is_sparse(matrix) or not matrix.flags.c_contiguous:
+        return matrix[rows]
+    return matrix.take(rows, axis=0)  # faster, but would first copy any other layout whole
+
+
 def take(op: Operator, rows: Rows, width: int) -> Matrix:
     """Some rows of an operator with `width` columns, as a matrix."""
     if is_diagonal(op):
         return selection(indices(rows), width, entries(op, rows))
-    return compact(op[rows])
+    return compact(rows_of(op, rows))
 
 
 def as_matrix(op: Operator, width: int) -> Matrix:

@@ -137,13 +137,18 @@ class Tape:
     def backward(self, trace: Trace, seeds: Vectors) -> Vectors:
         """The gradient, in every node's output and every leaf, of the roots weighted by seeds."""
         adjoints = dict(seeds)
+        leaves = self.to_leaves(self.pulled(trace, adjoints))
+        return adjoints | leaves
+
+    def pulled(self, trace: Trace, adjoints: Vectors) -> Vectors:
+        """The gradient in every node's input. The outputs' are added to `adjoints`, the seeds."""
         pulled = {}
         for node in reversed(self.nodes):
             if node in adjoints:
                 pulled[node] = node.function.pull(trace.slopes[node], adjoints[node])
                 for link in self.nested_links[node]:
                     accumulate(adjoints, link.source, link.backward(pulled[node]))
-        return adjoints | self.to_leaves(pulled)
+        return pulled
 
     def to_leaves(self, pulled: Vectors, *, squares: bool = False) -> Vectors:
         """The transpose of `direct`, or of that map with its entries squared."""

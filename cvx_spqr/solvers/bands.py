@@ -14,7 +14,8 @@ from cvx_spqr.solvers.scenario_rows import ScenarioRows
 
 # A band with more than this share of the rows saves too little to be worth its copy.
 _MOST_KEPT = 0.35
-B = dict(cross=3, strata=((4, 6), (16, 24)))
+# Guards: down to this many reaches below the threshold, one row in this many is kept.
+_GUARD_STRATA = ((4, 6), (16, 24))
 
 
 def _no_rows() -> np.ndarray:
@@ -159,11 +160,11 @@ class _Ranking:
     def guards(self, reach: int) -> tuple[np.ndarray, np.ndarray]:
         """Ever thinner samples of the rows below the band, and how many rows each stands for."""
         place = self.above.size + 1
-        rows = self._top(place + B["strata"][-1][0] * reach)
+        rows = self._top(place + _GUARD_STRATA[-1][0] * reach)
         values = self.losses[rows]
         ceiling = _kth_largest(values, place + reach)
         samples, boosts = [], []
-        for depth, stride in B["strata"]:
+        for depth, stride in _GUARD_STRATA:
             floor = _kth_largest(values, place + depth * reach)
             samples.append(rows[(floor < values) & (values < ceiling)][::stride])
             boosts.append(np.full(samples[-1].size, float(stride)))
@@ -177,14 +178,14 @@ def _after_crossings(ranking: _Ranking, last: Band, dual: np.ndarray) -> tuple[B
     kept = np.arange(losses.size) if last.kept is None else last.kept
     excess = losses[kept] - level
     regret = np.where(excess > 0, ops.entries(caps, kept) - dual, -dual) * excess
-    undecided = kept[_worst(regret, last.reach)]
+    undecided = kept[_worst(regret, last.reach * (1 if last.guarded else 3))]
     if last.kept is None:
         return last, undecided
     risen = _without(ranking.above, np.concatenate([kept, last.merged]), losses.size)
     crossed = np.concatenate([risen, last.merged[losses[last.merged] < level]])
     regret = ops.entries(caps, crossed) * np.abs(losses[crossed] - level)
     pinned = _union(last.pinned, crossed[_worst(regret, last.reach // 2)])
-    reach = max(last.reach, min(B["cross"] * crossed.size, int(0.1 * losses.size)))
+    reach = max(last.reach, min(3 * crossed.size, int(0.1 * losses.size)))
     return replace(last, reach=reach, pinned=pinned), undecided
 
 

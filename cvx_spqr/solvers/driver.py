@@ -8,13 +8,15 @@ import numpy as np
 
 from cvx_spqr.program.graph import Affine, Node, Program
 from cvx_spqr.program.tail import Tail
+from cvx_spqr.solvers import dual_averaging, gradient, lbfgs, nesterov, subgradient, working_set
 from cvx_spqr.solvers import iterate as it
-from cvx_spqr.solvers import lbfgs, working_set
+from cvx_spqr.solvers.averaging import AveragingMethod
 from cvx_spqr.solvers.iterate import Iterate, Result
 from cvx_spqr.solvers.multipliers import MultiplierMethod
-from cvx_spqr.solvers.position import Position
+from cvx_spqr.solvers.position import Method, Position
 from cvx_spqr.solvers.run import Run
 from cvx_spqr.solvers.settings import Settings
+from cvx_spqr.solvers.step_settings import NesterovSettings, StepSettings
 from cvx_spqr.solvers.working_set import Bands, State
 
 
@@ -26,9 +28,17 @@ class Solver:
     solve: Callable[..., tuple[Result, Bands]]
 
 
+def _on_working_sets(settings: type[Settings], method: Method) -> Solver:
+    return Solver(settings, partial(working_set.solve, method=method))
+
+
 METHODS = {
-    "SPQR_LBFGS": Solver(
-        Settings, partial(working_set.solve, method=MultiplierMethod(lbfgs.minimise))
+    "SPQR_LBFGS": _on_working_sets(Settings, MultiplierMethod(lbfgs.minimise)),
+    "SPQR_NESTEROV": _on_working_sets(NesterovSettings, MultiplierMethod(nesterov.minimise)),
+    "SPQR_GRADIENT": _on_working_sets(StepSettings, MultiplierMethod(gradient.minimise)),
+    "SPQR_SUBGRADIENT": _on_working_sets(StepSettings, AveragingMethod(subgradient.take_steps)),
+    "SPQR_DUAL_AVERAGING": _on_working_sets(
+        StepSettings, AveragingMethod(dual_averaging.take_steps)
     ),
 }
 

@@ -5,10 +5,11 @@ Its fixed point is the exact optimum, so the smoothing never has to vanish.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from cvx_spqr.program.graph import Program
+from cvx_spqr.program.graph import Node, Program
 from cvx_spqr.program.tail import Tail
 from cvx_spqr.solvers import iterate as it
 from cvx_spqr.solvers import optimality
@@ -96,22 +97,30 @@ class _Schedule:
             for node, dual in here.duals.items():
                 if isinstance(node.function, Tail):
                     here.duals[node] = node.function.neutral(dual.size)
+        self.shares = {node: self._share(here, node) for node in here.duals}
         self.restraint = 0.03 * self.width
         self.urgency = np.ones(here.program.constraints.size)
         self.most_steps = 100 if here.scales.metric.is_dense else 400
         unit = here.scales.objective
         self.gain = max(_INNER * self.width * unit, 0.3 * eps * min(here.measured.gain_unit, unit))
 
+    def _share(self, here: Position, node: Node) -> float:
+        """How much of the common width a node takes. A tail is never smoothed past its own rows."""
+        if here.width is None or not isinstance(node.function, Tail) or node.input.size < 500:
+            return 1.0
+        few = here.scales.inputs[node][:: node.input.size // 200]
+        low, high = np.sort(few)[[few.size // 4, -few.size // 4]]
+        extent = 0.5 * (high - low) / here.scales.spreads[node].mean()
+        return float(np.clip(extent / self.width, 1e-4, 1))
+
     @property
     def goal(self) -> Goal:
         return Goal(self.gain, self.most_steps, self.width)
 
     def subproblem(self, here: Position, anchor: np.ndarray) -> Subproblem:
-        cone = np.maximum(0.1 * self.width / self.urgency, _NARROWEST)
-        mu = {
-            node: here.scales.smoothing(node, cone if node in here.program.roots else self.width)
-            for node in here.duals
-        }
+        widths: dict[Node, Any] = {n: self.width * share for n, share in self.shares.items()}
+        widths[here.program.constraints] = np.maximum(0.1 * self.width / self.urgency, _NARROWEST)
+        mu = {node: here.scales.smoothing(node, width) for node, width in widths.items()}
         return Subproblem(here.scales, here.duals, mu, anchor, self.restraint)
 
     def tighten(self, before: Optimality, now: Optimality, steps: int) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from cvx_spqr.program.function import Local
 from cvx_spqr.program.graph import Node
 from cvx_spqr.program.smooth import Exp
+from cvx_spqr.program.tail import Tail
 from cvx_spqr.program.tape import Trace, Vectors
 from cvx_spqr.solvers.scales import Scales
 
@@ -84,10 +85,7 @@ def assess(
 
     bound = _lagrangian(scales, direct, duals)
     adjoints = tape.backward(bound, {objective: np.ones(1), constraints: np.ones(constraints.size)})
-    linear_size = sum(
-        float(np.abs(node.function.pull(bound.slopes[node], adjoints[node])) @ spread)
-        for node, spread in scales.direct_spreads.items()
-    )
+    linear_size = _linear_size(scales, bound)
     above = value - float(bound.outputs[objective][0] + bound.outputs[constraints].sum())
     below = float(np.abs(duals[constraints]) @ excess)
     gap = max(above, below, 0.0) if abs(value) < Exp.LARGEST else np.inf
@@ -103,6 +101,17 @@ def assess(
     stationarity = _ratio(scales.gain(adjoints[scales.program.x]), gain_unit)
     residuals = _ratio(gap, scale), violation, stationarity
     return Optimality(value, *residuals, scale, gain_unit, linear_size, excess, relative_excess)
+
+
+def _linear_size(scales: Scales, bound: Trace) -> float:
+    """The gain that the Lagrangian's terms would offer over the radii if none cancelled."""
+    slopes = dict(bound.slopes)
+    for node, slope in slopes.items():
+        if isinstance(node.function, Tail) and node.function.total > 0:
+            slopes[node] = slope / node.function.total  # a band stands for the whole tail
+    seeds = {root: np.ones(root.size) for root in scales.program.roots}
+    pulled = scales.tape.pulled(bound._replace(slopes=slopes), seeds)
+    return sum(float(np.abs(pull) @ scales.direct_spreads[node]) for node, pull in pulled.items())
 
 
 def _constraint_sizes(scales: Scales) -> np.ndarray:

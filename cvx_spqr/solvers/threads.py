@@ -51,7 +51,9 @@ def solving() -> Iterator[None]:
         if not _hold.solves:
             # We use as many threads as the user, or joblib, allows BLAS.
             allowed = [library.num_threads for library in _blas().lib_controllers]
-            _hold.workers = min(*allowed, os.cpu_count() or 1, _MOST_WORKERS)
+            _hold.workers = min(
+                max(allowed, default=_MOST_WORKERS), os.cpu_count() or 1, _MOST_WORKERS
+            )
             _hold.limit = _blas().limit(limits=1)
         _hold.solves += 1
     try:

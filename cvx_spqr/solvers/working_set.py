@@ -23,7 +23,10 @@ from cvx_spqr.solvers.scenario_rows import ScenarioRows
 
 Bands = dict[Hashable, Band]
 
-Q = dict(growth=8, reach=2, seps=3e-2, least=3, tail=4, loose=2e-3, shrink=10, wide=3, warm=1)
+# Each sample has this many times the rows of the one before.
+_GROWTH = 8
+# A band narrows by this factor after a step that went as promised, and widens after a bad one.
+_NARROWING, _WIDENING = 10, 3
 _SAMPLE_ROUNDS, _BAND_ROUNDS = 6, 30
 
 
@@ -40,12 +43,17 @@ def long_nodes(program: Program) -> list[Node]:
 
 
 def _least_reach(program: Program) -> int:
-    return max(Q["least"] * program.x.size, 300)
+    return max(3 * program.x.size, 300)
+
+
+def _noise(program: Program) -> float:
+    """About how much a sample as large as the data would misjudge the objective, relatively."""
+    return program.x.size / max(weighted_rows(node) for node in long_nodes(program))
 
 
 def _reach(node: Node, program: Program, growth: float) -> int:
     """About how many rows change sides between the optimum of a sample and that of all rows."""
-    crossing = Q["reach"] * (program.x.size * weighted_rows(node) * growth) ** 0.5
+    crossing = 2 * (program.x.size * weighted_rows(node) * growth) ** 0.5
     return max(int(min(crossing, 0.1 * node.input.size)), _least_reach(program))
 
 
@@ -73,9 +81,7 @@ def _reduce(program: Program, state: State, run: Run) -> tuple[Program, State]:
 def _resized(bands: Bands, factor: float, least: int) -> Bands:
     reaches = {key: max(int(factor * band.reach), least) for key, band in bands.items()}
     return {
-        key: replace(
-            band, reach=reaches[key], guarded=band.guarded and reaches[key] > Q["wide"] * least
-        )
+        key: replace(band, reach=reaches[key], guarded=band.guarded and reaches[key] > 3 * least)
         for key, band in bands.items()
     }
 
@@ -90,17 +96,18 @@ def _sample_start(program: Program, start: Iterate, method: Method, run: Run) ->
     """A point from ever larger samples, and bands wide enough for what they leave uncertain."""
     nodes = long_nodes(program)
     longest = max(node.input.size for node in nodes)
-    wanted = max(Q["tail"] * max(program.x.size, 50) / weighted_rows(node) for node in nodes)
+    wanted = max(4 * max(program.x.size, 50) / weighted_rows(node) for node in nodes)
     shares = [min(max(wanted, 2000 / longest), 0.125)]
-    while shares[-1] * Q["growth"] < 0.25:
-        shares.append(shares[-1] * Q["growth"])
+    while shares[-1] * _GROWTH < 0.25:
+        shares.append(shares[-1] * _GROWTH)
     for share in shares:
         sample = sampled(program, share, run.rng)
         run.stage, run.rows = "sample", int(share * sum(node.input.size for node in nodes))
         if start.width is not None:
-            bands = {n.key: Band(_reach(n, sample, Q["growth"])) for n in long_nodes(sample)}
+            bands = {n.key: Band(_reach(n, sample, _GROWTH)) for n in long_nodes(sample)}
             sample = _reduce(sample, State(start, bands), run)[0]
-        result = method(Position(sample, start, Q["seps"]), run, Q["seps"], _SAMPLE_ROUNDS)
+        tolerance = min(0.05 * _noise(program) / share, 3e-2)
+        result = method(Position(sample, start, tolerance), run, tolerance, _SAMPLE_ROUNDS)
         found = result.iterate
         # A sample can be unbounded or infeasible when the whole is not. Its point is still of use.
         if result.ray is not None and found.units is not None:
@@ -151,7 +158,7 @@ def _on_bands(program: Program, state: State, method: Method, run: Run) -> tuple
         shortfall = step.shortfall(here) if step else 0.0
         if step and not shortfall <= 1:
             bands = {
-                key: replace(band, reach=3 * band.reach, pinned=state.bands[key].pinned)
+                key: replace(band, reach=_WIDENING * band.reach, pinned=state.bands[key].pinned)
                 for key, band in step.state.bands.items()
             }
             state, step = State(step.state.iterate, bands), None
@@ -163,7 +170,7 @@ def _on_bands(program: Program, state: State, method: Method, run: Run) -> tuple
 
         # A wide band is only a step on the way to a narrow one, and needs no accurate solve.
         is_wide = idle <= 1 and any(band.guarded for band in state.bands.values())
-        tolerance = max(eps, is_wide * min(error / 4, Q["loose"]))
+        tolerance = max(eps, is_wide * min(error / 4, 0.01 * _noise(program), 2e-3))
         before = here.measured
         result = method(here, run, tolerance if is_wide else eps / 2, _BAND_ROUNDS)
         step = _Step(state, before, result, tolerance)
@@ -175,7 +182,7 @@ def _on_bands(program: Program, state: State, method: Method, run: Run) -> tuple
         elif result.ray is not None and _is_ray_of_whole(program, result):
             return result, state.bands
         else:
-            factor = 3 if idle >= 2 else 1 if shortfall > 0.1 or idle else 1 / Q["shrink"]
+            factor = _WIDENING if idle >= 2 else 1 if shortfall > 0.1 or idle else 1 / _NARROWING
             state = State(result.iterate, _resized(state.bands, factor, least))
 
 
@@ -194,7 +201,7 @@ def solve(program: Program, state: State, method: Method, run: Run) -> tuple[Res
         here = Position(program, state.iterate, eps)
         return method(here, run, eps, None), {}
     if all(node.key in state.bands for node in nodes):
-        bands = {n.key: state.bands[n.key].reopened(_reach(n, program, Q["warm"])) for n in nodes}
+        bands = {n.key: state.bands[n.key].reopened(_reach(n, program, 1)) for n in nodes}
         state = State(state.iterate, bands)
     else:
         state = _sample_start(program, state.iterate, method, run)
