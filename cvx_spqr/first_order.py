@@ -13,6 +13,7 @@ from cvx_spqr.modeling.outcome import Outcome
 from cvx_spqr.program.graph import Program
 from cvx_spqr.solvers import iterate as it
 from cvx_spqr.solvers import threads
+from cvx_spqr.solvers.batches import Refusal
 from cvx_spqr.solvers.driver import METHODS, solve_program
 from cvx_spqr.solvers.iterate import Iterate, Result
 from cvx_spqr.solvers.run import Run
@@ -47,7 +48,10 @@ def solve(
             f"eps {settings.eps:g}, compiled in {setup_time:.3f} s"
         )
         start = _start(memory, program, warm_start)
-        result, bands = solve_program(program, start, method, run)
+        try:
+            result, bands = solve_program(program, start, method, run)
+        except Refusal as refusal:
+            raise cp.SolverError(str(refusal)) from None
     solved = result.status in cp.settings.SOLUTION_PRESENT
     reusable = solved and np.isfinite(result.measured.error)
     memory.state = State(result.iterate, bands) if reusable else None

@@ -8,15 +8,17 @@ import numpy as np
 
 from cvx_spqr.program.graph import Affine, Node, Program
 from cvx_spqr.program.tail import Tail
-from cvx_spqr.solvers import dual_averaging, gradient, lbfgs, nesterov, subgradient, working_set
+from cvx_spqr.solvers import gradient, lbfgs, nesterov, sgd, working_set
 from cvx_spqr.solvers import iterate as it
 from cvx_spqr.solvers.averaging import AveragingMethod
+from cvx_spqr.solvers.dual_averaging import DualAveraging
 from cvx_spqr.solvers.iterate import Iterate, Result
 from cvx_spqr.solvers.multipliers import MultiplierMethod
 from cvx_spqr.solvers.position import Method, Position
 from cvx_spqr.solvers.run import Run
 from cvx_spqr.solvers.settings import Settings
-from cvx_spqr.solvers.step_settings import NesterovSettings, StepSettings
+from cvx_spqr.solvers.step_settings import NesterovSettings, SgdSettings, StepSettings
+from cvx_spqr.solvers.subgradient import Subgradient
 from cvx_spqr.solvers.working_set import Bands, State
 
 
@@ -36,10 +38,9 @@ METHODS = {
     "SPQR_LBFGS": _on_working_sets(Settings, MultiplierMethod(lbfgs.minimise)),
     "SPQR_NESTEROV": _on_working_sets(NesterovSettings, MultiplierMethod(nesterov.minimise)),
     "SPQR_GRADIENT": _on_working_sets(StepSettings, MultiplierMethod(gradient.minimise)),
-    "SPQR_SUBGRADIENT": _on_working_sets(StepSettings, AveragingMethod(subgradient.take_steps)),
-    "SPQR_DUAL_AVERAGING": _on_working_sets(
-        StepSettings, AveragingMethod(dual_averaging.take_steps)
-    ),
+    "SPQR_SUBGRADIENT": _on_working_sets(StepSettings, AveragingMethod(Subgradient)),
+    "SPQR_DUAL_AVERAGING": _on_working_sets(StepSettings, AveragingMethod(DualAveraging)),
+    "SPQR_SGD": Solver(SgdSettings, sgd.solve),
 }
 
 
