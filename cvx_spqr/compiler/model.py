@@ -5,7 +5,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvx_spqr.compiler import affine_rules, constants, convex_rules, layout
 from cvx_spqr.compiler.builder import Builder, unsupported
@@ -156,7 +155,7 @@ def _box(z: Affine, equality: np.ndarray, x: Node) -> tuple[np.ndarray, np.ndarr
     lower, upper = np.full(x.size, -np.inf), np.full(x.size, np.inf)
     if x in z.terms:
         single = np.flatnonzero(z.reads_one(x))
-        rows, columns, factors = sp.find(ops.take(z.terms[x], single, x.size))
+        rows, columns, factors = ops.nonzeros(ops.take(z.terms[x], single, x.size))
         bounds = -ops.full(z.offset, z.size)[single[rows]] / factors + 0.0
         both = equality[single[rows]]
         np.maximum.at(lower, columns[both | (factors < 0)], bounds[both | (factors < 0)])

@@ -154,7 +154,7 @@ def stack(blocks: list[tuple[int, Matrix]], height: int) -> Matrix:
         return matrix
     rows, columns, values = [], [], []
     for start, block in blocks:
-        row, column, value = sp.find(block) if is_sparse(block) else _nonzeros(block)
+        row, column, value = nonzeros(block)
         rows.append(row + start)
         columns.append(column)
         values.append(value)
@@ -162,7 +162,10 @@ def stack(blocks: list[tuple[int, Matrix]], height: int) -> Matrix:
     return sp.csr_array((np.concatenate(values), places), shape=(height, width))
 
 
-def _nonzeros(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def nonzeros(matrix: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row, column and value of each nonzero."""
+    if is_sparse(matrix):
+        return sp.find(matrix)
     rows, columns = np.nonzero(matrix)
     return rows, columns, matrix[rows, columns]
 

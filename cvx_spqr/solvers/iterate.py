@@ -10,7 +10,7 @@ from cvx_spqr.program.function import Dualised
 from cvx_spqr.program.graph import Node
 from cvx_spqr.program.tape import Trace, Vectors
 from cvx_spqr.solvers.optimality import Optimality
-from cvx_spqr.solvers.scales import Units
+from cvx_spqr.solvers.units import Units
 
 OPTIMAL, INACCURATE, LIMIT = "optimal", "optimal_inaccurate", "user_limit"
 INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"

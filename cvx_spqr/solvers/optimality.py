@@ -5,7 +5,7 @@ that is convex and below the objective wherever the constraints hold. Its value 
 a point bound the optimum from below. How the point and the duals were found does not matter.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,6 +50,11 @@ class Optimality:
     def error(self) -> float:
         return max(self.gap, self.violation, self.stationarity)
 
+    def with_constraint_sizes(self, scales: Scales) -> "Optimality":
+        """These errors, with each violation relative to its size under other scales."""
+        relative = self.excess / _constraint_sizes(scales)
+        return replace(self, relative_excess=relative, violation=_worst(relative))
+
     @property
     def distance(self) -> float:
         """A guess at how far the optimum is, in radii."""
@@ -68,6 +73,10 @@ def _ratio(error: float, scale: float) -> float:
     return float(np.inf if np.isnan(ratio) else ratio)
 
 
+def _worst(errors: np.ndarray) -> float:
+    return _ratio(errors.max(initial=0.0), 1.0)
+
+
 def assess(
     scales: Scales, direct: Vectors, true: Trace, duals: Vectors, eps: float, move: float = 0.0
 ) -> Optimality:
@@ -79,7 +88,7 @@ def assess(
     value = float(true.outputs[objective][0])
     excess = constraints.function.violation(true.inputs[constraints])
     relative_excess = excess / _constraint_sizes(scales)
-    violation = _ratio(relative_excess.max(initial=0.0), 1.0)
+    violation = _worst(relative_excess)
     if not scales.has_objective:
         return Optimality(value, 0.0, violation, 0.0, 1.0, 1.0, 0.0, excess, relative_excess)
 
@@ -138,10 +147,11 @@ def is_descent_ray(scales: Scales, direction: np.ndarray, linear_size: float) ->
     direction = direction / np.abs(direction / scales.radius).max()
 
     def cleaned(node: Node, change: np.ndarray) -> np.ndarray:
-        return np.where(np.abs(change) > _RAY_ROUNDING * scales.direct_spreads[node], change, 0)
+        return np.where(np.abs(change) <= _RAY_ROUNDING * scales.direct_spreads[node], 0, change)
 
     def receding(node: Node, change: np.ndarray) -> Local:
-        return node.function.recession(cleaned(node, change)), change
+        # A finite stand-in for infinity survives multiplication by an operator's zeros.
+        return np.minimum(node.function.recession(cleaned(node, change)), 1e100), change
 
     far = scales.tape.forward(scales.tape.direct(direction, offsets=False), receding)
     rising = constraints.function.violation(cleaned(constraints, far.inputs[constraints]))

@@ -10,7 +10,8 @@ from cvx_spqr.solvers import iterate as it
 from cvx_spqr.solvers import optimality
 from cvx_spqr.solvers.iterate import Iterate, Result
 from cvx_spqr.solvers.run import Run
-from cvx_spqr.solvers.scales import Scales, initial_units
+from cvx_spqr.solvers.scales import Scales
+from cvx_spqr.solvers.units import initial_units
 
 
 class Position:
@@ -24,7 +25,8 @@ class Position:
         self.duals = it.recall(start, self.trace)
         self.units = self.units.following(self.x) if self.x.any() else self.units
         self._rescale()
-        self.measured = optimality.assess(self.scales, self.direct, self.trace, self.duals, eps)
+        self._terms: Scales | None = None
+        self._measure(0.0)
 
     def _evaluate(self, x: np.ndarray) -> None:
         self.x = self.program.clip(x)
@@ -46,9 +48,18 @@ class Position:
             self._rescale()
         self.step = self.x - before
         self.stride = _length(self.step / self.scales.radius)
+        self._measure(self.stride)
+
+    def _measure(self, stride: float) -> None:
         self.measured = optimality.assess(
-            self.scales, self.direct, self.trace, duals, self.eps, self.stride
+            self.scales, self.direct, self.trace, self.duals, self.eps, stride
         )
+        if self.measured.error <= 10 * self.eps and self.measured.excess.any():
+            # The radii are guesses. A violation must also be small beside the actual terms.
+            radius = np.maximum(np.abs(self.x), 1e-3 * self.scales.radius)
+            self._terms = Scales(self.program, self.tape, self.trace, radius)
+        if self._terms is not None:
+            self.measured = self.measured.with_constraint_sizes(self._terms)
 
     def result(self, status: str) -> Result:
         iterate = Iterate(self.x, it.save(self.duals), self.units, self.width)

@@ -5,7 +5,6 @@ and the objective by `Scales.objective`. Smoothing, penalties and tolerances are
 these.
 """
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,25 +17,6 @@ from cvx_spqr.program.linear import Product, Total
 from cvx_spqr.program.smooth import QuadraticForm
 from cvx_spqr.program.tape import Tape, Trace, Vectors, accumulate
 from cvx_spqr.solvers.metric import Metric, assemble
-
-_BALANCING_ROUNDS = 4
-
-
-@dataclass(frozen=True)
-class Units:
-    """A unit for each variable, and the size of a point in those units."""
-
-    unit: np.ndarray
-    size: float
-    least_size: float
-
-    def following(self, x: np.ndarray) -> "Units":
-        """These units with the size that `x` suggests. It grows at once and shrinks slowly."""
-        seen = float(np.mean(np.abs(x) / self.unit))
-        return replace(self, size=max(seen, self.size / 8, self.least_size))
-
-    def radius(self, x: np.ndarray) -> np.ndarray:
-        return np.maximum(self.size * self.unit, np.abs(x))
 
 
 class Scales:
@@ -137,20 +117,6 @@ class Scales:
         if found:
             return float(np.exp(np.mean(np.log(found))))
         return float(np.abs(ratios[ratios != 0]).min()) if ratios.any() else 1.0
-
-
-def initial_units(program: Program, tape: Tape) -> Units:
-    """Balance the variables against each other, and size them from the model at zero."""
-    radius = np.ones(program.x.size)
-    trace = tape.forward(tape.direct(0 * radius))
-    for turn in range(_BALANCING_ROUNDS):
-        scales = Scales(program, tape, trace, radius)
-        # A square root after the first turn settles quadratic spreads, which would oscillate.
-        factor = scales.size_in_data() ** (0.5 if turn else 1)
-        radius, previous = np.clip(factor * scales.balanced_units(), 1e-100, 1e100), radius
-        if np.abs(np.log(radius / previous)).max() < 1:
-            break
-    return Units(radius, 1.0, 1e-3)
 
 
 def _finite(z: np.ndarray) -> np.ndarray:

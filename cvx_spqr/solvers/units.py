@@ -1,0 +1,76 @@
+"""A unit for each variable, so that a solve does not depend on the user's choice of them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvx_spqr.program import operators as ops
+from cvx_spqr.program.graph import Program
+from cvx_spqr.program.jacobians import Jacobians
+from cvx_spqr.program.tape import Tape
+from cvx_spqr.solvers.scales import Scales
+
+_BALANCING_ROUNDS = 4
+_ENTRIES_PER_NODE = 4000
+
+
+@dataclass(frozen=True)
+class Units:
+    """A unit for each variable, and the size of a point in those units."""
+
+    unit: np.ndarray
+    size: float
+    least_size: float
+
+    def following(self, x: np.ndarray) -> "Units":
+        """These units with the size that `x` suggests. It grows at once and shrinks slowly."""
+        seen = float(np.mean(np.abs(x) / self.unit))
+        return replace(self, size=max(seen, self.size / 8, self.least_size))
+
+    def radius(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(self.size * self.unit, np.abs(x))
+
+
+def initial_units(program: Program, tape: Tape) -> Units:
+    """Balance the variables against each other, and size them from the model at zero."""
+    radius = _log_balanced(tape)
+    trace = tape.forward(tape.direct(0 * radius))
+    for turn in range(_BALANCING_ROUNDS):
+        scales = Scales(program, tape, trace, radius)
+        # A square root after the first turn settles quadratic spreads, which would oscillate.
+        factor = scales.size_in_data() ** (0.5 if turn else 1)
+        radius, previous = np.clip(factor * scales.balanced_units(), 1e-100, 1e100), radius
+        if np.abs(np.log(radius / previous)).max() < 1:
+            break
+    return Units(radius, 1.0, 1e-3)
+
+
+def _log_balanced(tape: Tape) -> np.ndarray:
+    """Units that bring the logarithms of the coefficients nearest zero, each row scaled too.
+
+    Unlike balancing by norms, this undoes any change of units in a few sweeps.
+    """
+    size = tape.leaves[0].size
+    jacobians = Jacobians(tape, None)
+    found, height = [], 0
+    for node in tape.nodes:
+        if tape.direct_links[node] and node.input.size:
+            step = -(-node.input.size // max(_ENTRIES_PER_NODE // size, 30))
+            rows, columns, values = ops.nonzeros(
+                jacobians.of_input(node, np.arange(0, node.input.size, step))
+            )
+            shared = np.bincount(rows)[rows] > 1  # a lone coefficient compares nothing
+            found.append((height + rows[shared], columns[shared], np.log(np.abs(values[shared]))))
+            height += rows.max(initial=0) + 1
+    log_unit = np.zeros(size)
+    if found:
+        rows, columns, logs = map(np.concatenate, zip(*found, strict=True))
+        per_row, per_column = np.bincount(rows), np.maximum(np.bincount(columns, minlength=size), 1)
+        for _ in range(50):
+            balanced = logs + log_unit[columns]
+            balanced -= (np.bincount(rows, balanced) / per_row)[rows]
+            change = np.bincount(columns, balanced, size) / per_column
+            log_unit -= change
+            if np.abs(change).max() < 0.1:
+                break
+    return np.exp(log_unit)
