@@ -11,6 +11,7 @@ from cvx_spqr.program.function import Curvature
 from cvx_spqr.program.graph import Node
 from cvx_spqr.program.jacobians import Jacobians
 from cvx_spqr.program.operators import Matrix
+from cvx_spqr.program.row_losses import RowLosses
 from cvx_spqr.program.tape import Tape, Trace, Vectors, accumulate
 
 Curvatures = dict[Node, Any]  # a Curvature or a matrix, already weighted by the node's adjoint
@@ -27,6 +28,10 @@ def curvatures(
         if node not in adjoints or not adjoints[node].any():
             continue
         weight = np.maximum(adjoints[node], 0)
+        if isinstance(node.function, RowLosses):
+            rows, weights, _ = curved_rows(node, Curvature(weight), 100 + 8 * node.input.size)
+            found[node] = node.function.hessian(trace.inputs[node], rows, weights)
+            continue
         local = node.function.curvature(trace.inputs[node], trace.slopes[node], mu(node))
         if isinstance(local, Curvature):
             found[node] = Curvature(local.weights * node.function.per_entry(weight), local.flat)

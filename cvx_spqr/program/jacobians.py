@@ -8,6 +8,7 @@ from cvx_spqr.program import operators as ops
 from cvx_spqr.program.graph import Node
 from cvx_spqr.program.linear import Product
 from cvx_spqr.program.operators import Matrix
+from cvx_spqr.program.row_losses import RowLosses
 from cvx_spqr.program.tape import Tape, Trace
 
 # The gradient of a wider group is cheaper by a backward pass than from its rows.
@@ -57,6 +58,9 @@ class Jacobians:
             whole = self.of_input(node, np.arange(node.input.size))
             return ops.compose(function.matrix(rows), whole)
         assert self._trace is not None
+        if isinstance(function, RowLosses):
+            whole = self.of_input(node, np.arange(node.input.size))
+            return ops.compose(function.jacobian(self._trace.inputs[node], rows), whole)
         if function.width > _WIDE and rows.size < function.width / _WIDE:
             seeds = ({node: 1.0 * (np.arange(node.size) == row)} for row in rows)
             return np.array([self._tape.backward(self._trace, seed)[self._x] for seed in seeds])

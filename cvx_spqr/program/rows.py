@@ -8,6 +8,7 @@ from cvx_spqr.program import operators as ops
 from cvx_spqr.program.graph import Affine, Node, add
 from cvx_spqr.program.linear import Product
 from cvx_spqr.program.operators import Rows
+from cvx_spqr.program.row_losses import RowLosses
 
 # A shorter node is part of the model, such as a fee on each asset, and all rows share it.
 _SHORTEST = 512
@@ -55,6 +56,8 @@ class Restriction:
         if name not in self._copies:
             if isinstance(node.function, Product):
                 self._copies[name] = self._of_product(node, node.function, rows)
+            elif isinstance(node.function, RowLosses):
+                self._copies[name] = self._keep(Node(node.function.take(rows), node.input))
             else:
                 argument = self._of_affine(node.input, node.function.input_rows(rows))
                 self._keys[node.key] = self._keys.get(node.key, 0) + 1

@@ -10,6 +10,7 @@ from cvx_spqr.program import operators as ops
 from cvx_spqr.program.function import Local
 from cvx_spqr.program.graph import Node, ordered
 from cvx_spqr.program.linear import Product
+from cvx_spqr.program.row_losses import RowLosses
 
 Vectors = dict[Node, np.ndarray]
 Rule = Callable[[Node, np.ndarray], Local]
@@ -101,6 +102,11 @@ class Tape:
             + (ops.stored(node.function.data) if isinstance(node.function, Product) else 0)
             for node in self.direct_links
         )
+
+    @cached_property
+    def is_opaque(self) -> bool:
+        """Whether a node runs the user's code, which has no tangents and need not be convex."""
+        return any(isinstance(node.function, RowLosses) for node in self.nodes)
 
     def direct(self, *leaf_values: np.ndarray, offsets: bool = True) -> Vectors:
         """The direct part of each input or, without `offsets`, its change along a direction."""

@@ -34,6 +34,10 @@ def _is_risk(node: Node) -> bool:
     return isinstance(tail, Tail) and node.size == 1 and bool(tail.is_superquantile or tail.penalty)
 
 
+def default_batch_size(rows_per_tail_row: float) -> int:
+    return max(round(_TAIL_ROWS * rows_per_tail_row), _LEAST_ROWS)
+
+
 class _Stream:
     """The rows of one node in shuffled epochs, each row about as often as its weight says."""
 
@@ -75,7 +79,7 @@ class Batches:
         self._program = program
         risks = [node for node in ordered([program.objective], {program.x}) if _is_risk(node)]
         thinnest = max((node.input.size / weighted_rows(node) for node in risks), default=1.0)
-        self.size = batch_size or max(round(_TAIL_ROWS * thinnest), _LEAST_ROWS)
+        self.size = batch_size or default_batch_size(thinnest)
         lengths = {node.input.size for node in risks}
 
         def sums_scenarios(node: Node) -> bool:

@@ -44,6 +44,8 @@ class _InverseHessian:
 def _refresh_period(problem: Subproblem, metric: Metric) -> float:
     """How many steps cost as much as a new preconditioner. Counts, not clocks, keep runs alike."""
     size = problem.program.x.size
+    if problem.tape.is_opaque and metric.is_dense:
+        return 5 + size / 10
     if not metric.is_dense:
         return 40 if metric.rows is None else 2 + len(metric.rows) / 60
     rows = min(most_rows(size), problem.tape.cost / size)

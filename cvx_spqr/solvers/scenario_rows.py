@@ -11,6 +11,7 @@ from cvx_spqr.program.function import Dualised
 from cvx_spqr.program.graph import Affine, Node, add, ordered
 from cvx_spqr.program.linear import Product, Total
 from cvx_spqr.program.operators import Rows
+from cvx_spqr.program.row_losses import RowLosses
 from cvx_spqr.program.rows import Restriction
 from cvx_spqr.program.smooth import QuadraticForm
 from cvx_spqr.program.tape import Tape, Vectors, accumulate
@@ -108,6 +109,8 @@ class ScenarioRows:
     @cached_property
     def can_merge(self) -> bool:
         """Whether an expansion in the variables alone stands in well for rows far from a kink."""
+        if any(isinstance(node.function, RowLosses) for node in self._nonlinear):
+            return False
         if self.is_curved and self.variables.size > DENSE_LIMIT:
             return False
         inner = set(self._probe.own) | {self.variables}

@@ -75,6 +75,8 @@ class Subproblem:
         def at_step(step: float) -> tuple[Point, float]:
             direct = {node: z + step * change[node] for node, z in start.direct.items()}
             point = self._point(start.x + step * direction, direct, start.pull + step * pull_change)
+            if self.tape.is_opaque:
+                return point, _opaque_derivative(start, point, direction, step)
             derivative = self._total(self.tape.tangents(point.trace, change))
             return point, derivative + float(point.pull @ direction)
 
@@ -87,6 +89,14 @@ class Subproblem:
 
     def duals(self, point: Point) -> Vectors:
         return {node: point.trace.slopes[node] for node in self.mu}
+
+
+def _opaque_derivative(start: Point, point: Point, direction: np.ndarray, step: float) -> float:
+    """The derivative along a line or, beyond a hill, that of the parabola through both values."""
+    rise = point.value - start.value
+    if rise <= 1e-12 * abs(start.value):
+        return float(point.gradient @ direction)
+    return 2 * rise / step - float(start.gradient @ direction)
 
 
 @dataclass(frozen=True)
