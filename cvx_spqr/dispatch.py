@@ -1,5 +1,6 @@
 """The solver names that `problem.solve` gains. Each solver is imported when first called."""
 
+import functools
 from typing import Any
 
 import cvxpy as cp
@@ -7,17 +8,36 @@ import cvxpy as cp
 from cvx_spqr.modeling.hooks import register_solver
 from cvx_spqr.modeling.outcome import Outcome
 
+FIRST_ORDER = (
+    "SPQR_LBFGS",
+    "SPQR_NESTEROV",
+    "SPQR_GRADIENT",
+    "SPQR_SUBGRADIENT",
+    "SPQR_DUAL_AVERAGING",
+    "SPQR_SGD",
+)
 
-def _lbfgs(
-    problem: cp.Problem, *, warm_start: bool, verbose: bool, options: dict[str, Any]
-) -> Outcome:
-    from cvx_spqr import first_order
 
-    return first_order.solve(
-        problem, "SPQR_LBFGS", warm_start=warm_start, verbose=verbose, options=options
-    )
+def _solve_as_written(name: str, problem: cp.Problem, **keywords: Any) -> Outcome:
+    if name in FIRST_ORDER:
+        from cvx_spqr import first_order
+
+        return first_order.solve(problem, name, **keywords)
+    from cvx_spqr.certify import solver
+
+    return solver.solve(problem, **keywords)
+
+
+def _solve(name: str, problem: cp.Problem, **keywords: Any) -> Outcome:
+    """Solve with each hand-written superquantile as an atom."""
+    from cvx_spqr.by_hand.rewrite import rewrite_of
+
+    rewrite = rewrite_of(problem)
+    atomic = problem if rewrite.problem is None else rewrite.problem
+    return rewrite.restored(_solve_as_written(name, atomic, **keywords))
 
 
 def register_all() -> None:
     """Make every solver of this package available to cvxpy."""
-    register_solver("SPQR_LBFGS", _lbfgs)
+    for name in ("SPQR", *FIRST_ORDER):
+        register_solver(name, functools.partial(_solve, name))

@@ -8,6 +8,7 @@ import importlib
 import inspect
 import pickle
 import sys
+import types
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
@@ -293,3 +294,41 @@ def register_solver(name: str, solve: Solve) -> None:
         accepted = getattr(skfolio, "INSTALLED_SOLVERS", None)
         if isinstance(accepted, list) and name not in accepted:
             accepted.append(name)
+
+
+# Cone programs
+
+
+def cone_data(
+    problem: cp.Problem,
+) -> tuple[dict[str, Any], Callable[[np.ndarray, np.ndarray], tuple[dict, dict]]]:
+    """Clarabel's data for a problem, with its "offset" and its "integer" and "boolean" columns.
+
+    The function maps primal and dual vectors back to values by variable and constraint id.
+    """
+
+    class Target(_internal("cvxpy.reductions.solvers.conic_solvers.clarabel_conif", "CLARABEL")):  # type: ignore[misc]
+        MIP_CAPABLE = True
+
+        def name(self) -> str:
+            return "SPQR_CONES"
+
+    Target.MI_SUPPORTED_CONSTRAINTS = Target.SUPPORTED_CONSTRAINTS
+    data, chain, inverse = problem.get_problem_data(Target(), ignore_dpp=True, solver_opts={})
+    stacked = data[cp.settings.PARAM_PROB].x
+    for name, indices in (("integer", stacked.integer_idx), ("boolean", stacked.boolean_idx)):
+        data[name] = np.array([index[0] for index in indices], dtype=int)
+    data["offset"] = float(inverse[-1][cp.settings.OFFSET])
+
+    def recover(x: np.ndarray, z: np.ndarray) -> tuple[dict, dict]:
+        fields = {"status": "Solved", "obj_val": 0.0, "solve_time": 0.0, "iterations": 0}
+        solution = chain.invert(types.SimpleNamespace(x=x, z=z, **fields), inverse)
+        duals = dict(solution.dual_vars or {})
+        for constraint in problem.constraints:
+            if len(constraint.dual_variables) > 1 and constraint.id in duals:
+                twin = constraint.copy()  # a cone knows how to cut its dual into parts
+                twin.save_dual_value(duals[constraint.id])
+                duals[constraint.id] = twin.dual_value
+        return solution.primal_vars, duals
+
+    return data, recover

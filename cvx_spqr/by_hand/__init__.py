@@ -1,0 +1,1 @@
+"""Superquantiles written out with a threshold and slacks, as portfolio libraries write them."""

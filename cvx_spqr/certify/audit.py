@@ -1,0 +1,172 @@
+"""The full pass: the true objective and violation at a point, from all the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from cvx_spqr.certify.skeleton import Skeleton
+from cvx_spqr.compiler.constants import kind
+from cvx_spqr.modeling.trees import Evaluator, Point, dense, is_opaque, sides, walk
+from cvx_spqr.risk.checks import not_finite
+
+_NUDGE = 1e-6
+_HALVINGS = 8
+
+
+@dataclass(frozen=True)
+class Audit:
+    """A point, with each tail's bound set to its value.
+
+    `violation` is relative. `price` is what the duals say that mending it would cost.
+    """
+
+    point: Point
+    losses: list[np.ndarray]
+    objective: float
+    violation: float
+    price: float
+
+    @property
+    def merit(self) -> float:
+        return self.objective + self.price
+
+
+class Auditor:
+    """Judges points. `units` are the variables' natural sizes, for those that end near zero."""
+
+    def __init__(self, skeleton: Skeleton) -> None:
+        self._skeleton = skeleton
+        self.units: Point = {}
+
+    def admissible(self, point: Point) -> Point:
+        """A value for each variable that meets its attributes: the given one if it can."""
+        variables = self._skeleton.variables + [tail.bound for tail in self._skeleton.tails]
+        return {v.id: _projected(v, point.get(v.id)) for v in variables}
+
+    def anywhere(self, rng: np.random.Generator) -> Point:
+        """A random point that meets the attributes. Unlike at zero, its losses do not tie."""
+        return self({v.id: rng.random(v.shape) for v in self._skeleton.variables}, {}).point
+
+    def __call__(self, point: Point, duals: Point) -> Audit:
+        evaluate, losses = Evaluator(self.admissible(point)), []
+        for tail in self._skeleton.tails:
+            losses.append(tail.values(evaluate))
+            evaluate.point[tail.bound.id] = np.float64(tail.risk(losses[-1]))
+        return self._judged(evaluate, losses, duals)
+
+    def supposing(self, audit: Audit, risks: list[float], duals: Point) -> Audit:
+        """The audit as it would be if the tails had other values."""
+        bounds = (tail.bound.id for tail in self._skeleton.tails)
+        point = audit.point | dict(zip(bounds, map(np.float64, risks), strict=True))
+        return self._judged(Evaluator(point), audit.losses, duals)
+
+    def _judged(self, evaluate: Evaluator, losses: list[np.ndarray], duals: Point) -> Audit:
+        objective = float(dense(evaluate(self._skeleton.objective)).real)
+        violation = price = 0.0
+        nudged: list[Evaluator] = []
+        for constraint in self._skeleton.constraints:
+            # Cones hold no tails, and the exact solver's own residual covers them.
+            if parts := sides(constraint):
+                excess, size = _excess(evaluate, *parts)
+                if excess.any():
+                    nudged = nudged or self._nudged(evaluate.point, losses)
+                    size = np.fmax(_NUDGE * size, _sensitivity(evaluate, nudged, *parts[:2]))
+                    relative = np.nan_to_num(excess / size, nan=np.inf, posinf=np.inf)
+                    violation = max(violation, float(relative[excess != 0].max()))
+                    dual = np.abs(duals.get(constraint.id, 0.0)).ravel(order="F")
+                    price += float(np.nansum(dual * excess.ravel(order="F")))
+        objective = objective if np.isfinite(objective) else np.inf
+        return Audit(evaluate.point, losses, objective, violation, price)
+
+    def along(self, centre: Audit, solution: Audit, duals: Point) -> tuple[Audit, Audit]:
+        """A point just beyond the best one on the way from the centre to a solution, and that."""
+        beyond = best = solution
+        for _ in range(_HALVINGS):
+            halfway = {key: (x + centre.point[key]) / 2 for key, x in best.point.items()}
+            trial = self(halfway, duals)
+            if trial.merit >= best.merit and best.merit < np.inf:
+                break
+            beyond, best = best, trial
+        return beyond, best if best.merit <= centre.merit else centre
+
+    def _nudged(self, point: Point, losses: list[np.ndarray]) -> list[Evaluator]:
+        """A few points nearby. A tail moves by the spread of its losses, whatever their offset."""
+        sizes = {
+            key: np.maximum(np.abs(value), 0.1 * np.abs(dense(self.units.get(key, 0.0))))
+            for key, value in point.items()
+        }
+        for tail, values in zip(self._skeleton.tails, losses, strict=True):
+            key = tail.bound.id
+            spread = float(np.abs(values - values.mean()).mean())
+            if np.isfinite(spread):
+                sizes[key] = max(spread, 1e-3 * sizes[key]) if spread else sizes[key]
+        rng = np.random.default_rng(0)
+
+        def moved(key: int, value: np.ndarray) -> np.ndarray:
+            step = rng.uniform(-0.5, 0.5, np.shape(value))
+            return value + _NUDGE * sizes[key] * (step + np.sign(step) / 2)
+
+        return [Evaluator({key: moved(key, x) for key, x in point.items()}) for _ in range(3)]
+
+
+def _projected(variable: cp.Variable, value: np.ndarray | None) -> np.ndarray:
+    value = np.zeros(variable.shape) if value is None else dense(value).reshape(variable.shape)
+    if variable.attributes["sparsity"]:
+        return value
+    value = dense(variable.project(value))
+    # cvxpy does not project on several attributes at once.
+    if variable.attributes["integer"] is True or variable.attributes["boolean"] is True:
+        value = np.round(value)
+    if variable.is_nonneg() or variable.is_nonpos():
+        value = np.maximum(value, 0) if variable.is_nonneg() else np.minimum(value, 0)
+    return value
+
+
+def _excess(
+    evaluate: Evaluator, left: cp.Expression, right: cp.Expression, is_equality: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """By how much each entry of a constraint is missed, and the size of its sides."""
+    a, b = np.atleast_1d(dense(evaluate(left)), dense(evaluate(right)))
+    excess = np.abs(a - b) if is_equality else np.where(a <= b, 0.0, a - b)
+    return excess, np.maximum(np.abs(a), np.abs(b))
+
+
+def _sensitivity(
+    evaluate: Evaluator, nudged: list[Evaluator], left: cp.Expression, right: cp.Expression
+) -> np.ndarray:
+    """The size of a constraint's variable terms, however they cancel or are split between sides."""
+    here, *near = (dense(at(left)) - dense(at(right)) for at in (evaluate, *nudged))
+    return np.fmax.reduce(np.abs(np.array(near) - here)) / _NUDGE
+
+
+def require_finite_data(problem: cp.Problem) -> None:
+    """Raise ValueError for NaN anywhere, and for infinity anywhere but in a bound."""
+    finite_parts: list[cp.Expression] = [problem.objective.args[0]]
+    bounds: list[cp.Expression] = []
+    for constraint in problem.constraints:
+        for arg in constraint.args:
+            is_bound = kind(constraint) == "Inequality" and arg.is_constant()
+            (bounds if is_bound else finite_parts).append(arg)
+    for roots, is_bad in ((finite_parts, lambda v: ~np.isfinite(v)), (bounds, np.isnan)):
+        for leaf in filter(is_opaque, walk(roots)):
+            if isinstance(leaf, cp.Constant | cp.Parameter):
+                _check(leaf, is_bad)
+
+
+def _check(leaf: cp.Expression, is_bad: Callable[..., np.ndarray]) -> None:
+    value, name = leaf.value, f"A constant of shape {leaf.shape}"
+    if hasattr(value, "tocoo"):
+        if is_bad(value.data).any():
+            entries = value.tocoo()
+            first = np.argmax(is_bad(entries.data))
+            raise not_finite(name, entries.data[first], [axis[first] for axis in entries.coords])
+        return
+    value = np.asarray(value)
+    # One product finds a bad entry faster than a look at each.
+    if value.ndim == 2 and np.isfinite(value @ np.ones(value.shape[1], value.dtype)).all():
+        return
+    if is_bad(value).any():
+        index = np.unravel_index(np.argmax(is_bad(value)), value.shape)
+        raise not_finite(name, value[index], index)

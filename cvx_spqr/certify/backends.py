@@ -1,0 +1,159 @@
+"""One call of an exact solver on a cone program."""
+
+import contextlib
+import time
+import warnings
+from dataclasses import dataclass
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvx_spqr.certify.cones import ConeProgram
+
+_CLARABEL_STATUS = {
+    "Solved": cp.OPTIMAL,
+    "AlmostSolved": cp.OPTIMAL,
+    "PrimalInfeasible": cp.INFEASIBLE,
+    "DualInfeasible": cp.UNBOUNDED,
+    "AlmostPrimalInfeasible": cp.INFEASIBLE_INACCURATE,
+    "AlmostDualInfeasible": cp.UNBOUNDED_INACCURATE,
+    "MaxTime": cp.USER_LIMIT,
+}
+
+
+@dataclass(frozen=True)
+class Reply:
+    """What a solver said. With a status of infeasible, z is its proof; of unbounded, x is a ray.
+
+    A solver of integer programs gives a `bound` in place of z.
+    """
+
+    status: str
+    x: np.ndarray | None = None
+    z: np.ndarray | None = None
+    slack: np.ndarray | None = None
+    bound: float = -np.inf
+
+
+def default_solver(program: ConeProgram) -> str | None:
+    """Clarabel, HiGHS for integer linear programs, and cvxpy's choice for other integer ones."""
+    if not program.whole.size:
+        return cp.CLARABEL
+    return cp.HIGHS if program.is_linear else None
+
+
+def call(solver: str | None, program: ConeProgram, tolerance: float, seconds: float) -> Reply:
+    """Solve to an absolute and relative `tolerance`, as far as the solver lets us ask for one."""
+    if solver == cp.CLARABEL and not program.whole.size:
+        deadline = time.perf_counter() + seconds
+        reply = _clarabel(program, tolerance, seconds, step=0.99)
+        if reply.status == cp.SOLVER_ERROR:
+            # Long steps can strand Clarabel at the edge of an exponential or power cone.
+            reply = _clarabel(program, tolerance, max(deadline - time.perf_counter(), 0), step=0.8)
+        return reply
+    return _through_cvxpy(solver, program, tolerance, seconds)
+
+
+def _clarabel(program: ConeProgram, tolerance: float, seconds: float, step: float) -> Reply:
+    cones = program.cones
+    described = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonneg)]
+    described += map(clarabel.SecondOrderConeT, cones.second_order)
+    described += map(clarabel.PSDTriangleConeT, cones.semidefinite)
+    described += [clarabel.ExponentialConeT() for _ in range(cones.exponential)]
+    described += [
+        clarabel.PowerConeT(alpha[0]) if len(alpha) == 2 else clarabel.GenPowerConeT(alpha, 1)
+        for alpha in cones.power
+    ]
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit, settings.max_step_fraction = False, seconds, step
+    settings.tol_feas = settings.tol_gap_rel = tolerance
+    settings.tol_gap_abs = tolerance / 10
+    data = sp.triu(program.P, format="csc"), program.c, program.A.tocsc(), program.b
+    solution = clarabel.DefaultSolver(*data, described, settings).solve()
+    status = _CLARABEL_STATUS.get(str(solution.status), cp.SOLVER_ERROR)
+    return Reply(status, np.array(solution.x), np.array(solution.z), np.array(solution.s))
+
+
+def _unpacking(order: int) -> sp.csr_array:
+    """The map from Clarabel's scaled triangle to a whole symmetric matrix."""
+    columns, rows = np.tril_indices(order)
+    places = np.r_[rows + order * columns, columns + order * rows]
+    values = np.tile(np.where(rows == columns, 0.5, 0.5**0.5), 2)
+    return sp.csr_array((values, (places, np.tile(np.arange(rows.size), 2))))
+
+
+def _as_constraints(program: ConeProgram, slack: cp.Variable) -> list[cp.Constraint]:
+    """Say that the rows after the linear ones, which `slack` holds, lie in their cones."""
+    cones = program.cones
+    starts = {name: first - cones.linear for name, first in cones.starts().items()}
+    heights, result = np.asarray(cones.second_order), []
+    for height in np.unique(heights):
+        first = starts["second_order"][heights == height]
+        rest = slack[(first[:, None] + np.arange(1, height)).ravel()]
+        result.append(cp.SOC(slack[first], cp.reshape(rest, (height - 1, first.size), order="F")))
+    for first, order in zip(starts["semidefinite"], cones.semidefinite, strict=True):
+        entries = _unpacking(order) @ slack[first : first + order * (order + 1) // 2]
+        result.append(cp.reshape(entries, (order, order), order="F") >> 0)
+    if cones.exponential:
+        result.append(cp.ExpCone(*(slack[starts["exponential"] + i] for i in range(3))))
+    for first, alpha in zip(starts["power"], cones.power, strict=True):
+        last = first + len(alpha)
+        result.append(cp.PowConeND(slack[first:last], slack[last], np.array(alpha)))
+    return result
+
+
+def _options(solver: str | None, tolerance: float, seconds: float) -> dict:
+    limit = min(seconds, 1e9)
+    if solver == cp.HIGHS:
+        names = (f"{kind}_feasibility_tolerance" for kind in ("primal", "dual", "mip"))
+        gaps = {"mip_rel_gap": 10 * tolerance, "mip_abs_gap": tolerance}
+        return dict.fromkeys(names, max(tolerance, 1e-9)) | gaps | {"time_limit": limit}
+    if solver == cp.SCS:
+        return {"eps_abs": tolerance, "eps_rel": tolerance, "time_limit_secs": limit}
+    if solver == cp.OSQP:
+        return {"eps_abs": tolerance, "eps_rel": tolerance, "time_limit": limit, "max_iter": 10**5}
+    return {}
+
+
+def _through_cvxpy(
+    solver: str | None, program: ConeProgram, tolerance: float, seconds: float
+) -> Reply:
+    """Restate the program as a cvxpy problem, which any installed solver can then take."""
+    kinds = {"integer": program.integer, "boolean": program.boolean}
+    x = cp.Variable(program.c.size, **{k: (list(v),) for k, v in kinds.items() if v.size})
+    A, b, cones = program.A, program.b, program.cones
+    rows, others = [], []
+    if cones.zero:
+        rows.append(A[: cones.zero] @ x == b[: cones.zero])
+    if cones.nonneg:
+        rows.append(A[cones.zero : cones.linear] @ x <= b[cones.zero : cones.linear])
+    if cones.linear < b.size:
+        slack = cp.Variable(b.size - cones.linear)
+        rows.append(A[cones.linear :] @ x + slack == b[cones.linear :])
+        others = _as_constraints(program, slack)
+    objective = program.c @ x
+    if program.P.nnz:
+        objective += cp.quad_form(x, program.P, assume_PSD=True) / 2
+    problem = cp.Problem(cp.Minimize(objective), rows + others)
+    options = _options(solver, tolerance, seconds)
+    try:
+        problem.get_problem_data(solver, solver_opts=dict(options))
+    except cp.SolverError as error:
+        raise cp.SolverError(
+            f"SPQR's exact solver, {solver or 'any that is installed'}, cannot take this model. "
+            f"Name one that can with exact_solver=. cvxpy says: {error}"
+        ) from error
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
+        problem.solve(solver=solver, **options)
+    status = problem.status or cp.SOLVER_ERROR
+    status = cp.OPTIMAL if status == cp.OPTIMAL_INACCURATE and not program.whole.size else status
+    if x.value is None:
+        return Reply(status)
+    if not program.whole.size:
+        z = np.concatenate([[], *(np.ravel(row.dual_value) for row in rows)])
+        return Reply(status, x.value, z)
+    proven = problem.value if status == cp.OPTIMAL else -np.inf
+    bound = getattr(problem.solver_stats.extra_stats, "mip_dual_bound", proven)
+    return Reply(status, x.value, bound=bound + program.offset)

@@ -1,0 +1,254 @@
+"""Integer variables: one branch-and-bound tree over linear programs that gain cuts as it grows.
+
+Solving a whole integer program for each refinement repeats the tree many times. Here a tail is
+bounded by cuts, each the mean tangent of the scenarios in the tail at some point: the coarsest
+merging there is. A cut holds at every node, and HiGHS re-solves from its last basis.
+"""
+
+import heapq
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import cvxpy as cp
+import highspy
+import numpy as np
+
+from cvx_spqr.certify.bounds import Bounds
+from cvx_spqr.certify.cones import ConeProgram
+from cvx_spqr.certify.relaxation import Relaxation, every_row, one_cut
+from cvx_spqr.certify.scaling import scaled
+from cvx_spqr.certify.settings import Clock
+from cvx_spqr.certify.skeleton import Skeleton, Tail, width
+from cvx_spqr.certify.tangent import Tangent
+from cvx_spqr.modeling.hooks import cone_data
+from cvx_spqr.modeling.trees import Evaluator, Point
+from cvx_spqr.risk import simplex
+
+# Cuts converge slowly in many dimensions, and a plain tree has none of HiGHS's own tricks.
+_WIDEST = 150
+_MOST_SOLVES = 40_000
+_MOST_CUTS_AT_A_LEAF = 3000
+_MOST_CUTS_BEFORE_BRANCHING = 200
+# A node branches once its cuts are within this share of each tail's spread.
+_ROUGHLY = 0.1
+_TOLERANCE = 1e-9
+
+
+class GaveUp(Exception):
+    """The tree cannot take this model, or cannot finish it. What it has proven still holds."""
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """`row @ x <= limit`, which the present point misses by `shortfall`."""
+
+    row: np.ndarray
+    limit: float
+    shortfall: float
+    spread: float
+
+
+def _tangent_at(tail: Tail, evaluate: Evaluator) -> tuple[Tangent, np.ndarray, np.ndarray]:
+    """The tangents of the rows in the tail, their weights, and all the losses."""
+    losses = tail.values(evaluate)
+    if tail.rows is None or not np.isfinite(losses).all():
+        raise GaveUp
+    weights = simplex.maximiser(losses, tail.caps)[0]
+    chosen = np.flatnonzero(weights)
+    tangent = Tangent(tail.rows.take(chosen), evaluate)
+    if not tangent.has_slopes or tangent.rough.any():
+        raise GaveUp
+    return tangent, weights[chosen], losses
+
+
+class _Master:
+    """The linear program in balanced units, with a column for each input and value of a tail."""
+
+    def __init__(self, skeleton: Skeleton, somewhere: Evaluator) -> None:
+        self.tails = [tail for tail in skeleton.tails if tail.rows]
+        terms = [term for tail in self.tails if tail.rows for term in tail.rows.linear_terms()]
+        self._inputs = list({id(term.z): term.z for term in terms}.values())
+        named = [*self._inputs, *(tail.bound for tail in self.tails)]
+        copies = [cp.Variable(expr.size) for expr in named]
+        # By the DCP rules the losses rise with a convex input and fall with a concave one.
+        links = [
+            copy == expr if expr.is_affine() else copy >= expr if expr.is_convex() else copy <= expr
+            for copy, expr in zip(copies, named, strict=True)
+        ]
+        blocks = [self._first_rows(tail, somewhere) for tail in skeleton.tails]
+        problem = Relaxation(skeleton, blocks).stated(inline=False)
+        data, self._recover = cone_data(cp.Problem(problem.objective, problem.constraints + links))
+        program = ConeProgram.from_data(data)
+        if not program.is_linear:
+            raise GaveUp
+        places = self._recover(np.arange(program.c.size, dtype=float), np.zeros_like(program.b))[0]
+        self._columns = {
+            id(e): places[c.id].astype(int) for e, c in zip(named, copies, strict=True)
+        }
+        self.units = scaled(program)
+        self._capacity = 100 + 4 * sum(z.size for z in self._inputs)
+        self._cut_factors: list[tuple[int, float]] = []
+        self.highs = _loaded(self.units.program)
+
+    @staticmethod
+    def _first_rows(tail: Tail, somewhere: Evaluator) -> list:
+        if tail.rows is None:
+            return every_row(tail)
+        tangent, weights, _ = _tangent_at(tail, somewhere)
+        return [one_cut(tangent.rows, weights)]
+
+    @property
+    def height(self) -> int:
+        return len(self._cut_factors)
+
+    def point(self, x: np.ndarray) -> Point:
+        return self._recover(self.units.primal(x), np.zeros_like(self.units.program.b))[0]
+
+    def cuts(self, x: np.ndarray) -> list[_Cut]:
+        """One cut for each tail, divided by the tail's size so that tolerances are relative."""
+        x, evaluate = self.units.primal(x), Evaluator({})
+        for z in self._inputs:
+            evaluate.assume(z, x[self._columns[id(z)]])
+        cuts = []
+        for tail in self.tails:
+            tangent, weights, losses = _tangent_at(tail, evaluate)
+            row, risk = np.zeros(x.size), float(weights @ tangent.values)
+            for term in tangent.rows.linear_terms():
+                row[self._columns[id(term.z)]] += (weights * term.scale) @ term.matrix
+            limit = row @ x - risk
+            (own,) = self._columns[id(tail.bound)]
+            row[own] = -1.0
+            size = max(abs(risk), 1e-3 * float(np.abs(losses).mean())) or self.units.columns[own]
+            spread = 1.0 if tail.is_mean else abs(risk - losses.mean()) / size
+            row *= self.units.columns / size
+            cuts.append(_Cut(row, limit / size, (risk - x[own]) / size, spread))
+        return cuts
+
+    def prices(self, row_duals: np.ndarray, cuts: list[_Cut]) -> np.ndarray:
+        """What each cut's shortfall would add to the objective, at the present duals."""
+        by_tail: np.ndarray = np.zeros(len(cuts))
+        if self._cut_factors:
+            owners, factors = np.transpose(self._cut_factors)
+            worth = np.abs(row_duals[-self.height :] * factors)
+            by_tail = np.bincount(owners.astype(int), worth, len(cuts))
+        return by_tail * [cut.shortfall / self._own(i, cut) for i, cut in enumerate(cuts)]
+
+    def _own(self, index: int, cut: _Cut) -> float:
+        return float(-cut.row[self._columns[id(self.tails[index].bound)][0]])
+
+    def add(self, cuts: dict[int, _Cut], activities: np.ndarray) -> None:
+        """Add some cuts, first dropping the slackest half if there are too many."""
+        if self.height > self._capacity:
+            first = self.units.program.b.size
+            slack = np.array(self.highs.getLp().row_upper_[first:]) - activities[first:]
+            dropped = slack > max(float(np.median(slack)), 10 * _TOLERANCE)
+            rows = (first + np.flatnonzero(dropped)).astype(np.int32)
+            self.highs.deleteRows(rows.size, rows)
+            self._cut_factors = list(itertools.compress(self._cut_factors, ~dropped))
+        for index, cut in cuts.items():
+            columns = np.flatnonzero(cut.row).astype(np.int32)
+            self.highs.addRow(-np.inf, cut.limit, columns.size, columns, cut.row[columns])
+            self._cut_factors.append((index, self._own(index, cut)))
+
+
+def _loaded(program: ConeProgram) -> highspy.Highs:
+    highs, lp, A = highspy.Highs(), highspy.HighsLp(), program.A.tocsc()
+    options: dict = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
+    options |= {f"{side}_feasibility_tolerance": _TOLERANCE for side in ("primal", "dual")}
+    for name, value in options.items():
+        highs.setOptionValue(name, value)
+    lp.num_row_, lp.num_col_ = A.shape
+    lp.col_cost_, lp.offset_ = program.c, program.offset
+    lp.col_lower_, lp.col_upper_ = np.full(A.shape[1], -np.inf), np.full(A.shape[1], np.inf)
+    lp.row_lower_ = np.where(np.arange(A.shape[0]) < program.cones.zero, program.b, -np.inf)
+    lp.row_upper_ = program.b
+    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
+    highs.passModel(lp)
+    return highs
+
+
+class Tree:
+    """Best-first search with dives. It prunes by `bounds.upper`, which the caller keeps current."""
+
+    def __init__(
+        self, skeleton: Skeleton, somewhere: Evaluator, bounds: Bounds, eps: float, clock: Clock
+    ) -> None:
+        if sum(width(tail.rows) for tail in skeleton.tails if tail.rows) > _WIDEST:
+            raise GaveUp
+        self.master = _Master(skeleton, somewhere)
+        self._bounds, self._eps, self._clock = bounds, eps, clock
+        program = self.master.units.program
+        self._whole = program.whole.astype(np.int32)
+        is_boolean = np.isin(self._whole, program.boolean)
+        box = np.where(is_boolean, 0.0, -np.inf), np.where(is_boolean, 1.0, np.inf)
+        self._order = itertools.count()
+        self._open = [(-np.inf, next(self._order), *box)]
+        self._solves = 0
+        # The bounds of the node in hand, and the least among the nodes that are finished.
+        self._current = self._finished = np.inf
+
+    @property
+    def lower(self) -> float:
+        waiting = self._open[0][0] if self._open else np.inf
+        return min(waiting, self._current, self._finished)
+
+    def integer_points(self) -> Iterator[Point]:
+        """The optimum of each leaf that might beat the best point so far."""
+        while self._open:
+            self._current, _, low, high = heapq.heappop(self._open)
+            while (x := self._solved(low, high)) is not None:
+                values = np.clip(x[self._whole], low, high)
+                distance = np.abs(values - np.round(values))
+                if distance.max() <= _TOLERANCE:
+                    yield self.master.point(x)
+                    break
+                chosen = np.arange(values.size) == np.argmax(distance)
+                below = np.where(chosen, np.floor(values), high)
+                heapq.heappush(self._open, (self._current, next(self._order), low, below))
+                low = np.where(chosen, np.ceil(values), low)
+            self._finished, self._current = min(self._finished, self._current), np.inf
+
+    def _cutoff(self) -> float:
+        upper = self._bounds.upper
+        return upper if upper == np.inf else upper - self._eps / 2 * abs(upper)
+
+    def _solved(self, low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
+        """A node's solution once it is time to branch or to stop, or None if it is pruned."""
+        master, highs, cutoff = self.master, self.master.highs, self._cutoff()
+        if self._current >= cutoff:
+            return None
+        highs.changeColsBounds(self._whole.size, self._whole, low, high)
+        for count in range(_MOST_CUTS_AT_A_LEAF):
+            self._solves += 1
+            if self._solves > _MOST_SOLVES or self._clock.expired():
+                break
+            highs.run()
+            if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+                self._current = np.inf
+                return None
+            if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                break
+            value = master.units.unit * highs.getObjectiveValue()
+            self._current = max(self._current, value)
+            if self._current >= cutoff:
+                return None
+            solution = highs.getSolution()
+            x = np.array(solution.col_value)
+            cuts = master.cuts(x)
+            least = max(self._eps / 100, 2 * _TOLERANCE)
+            missed = {i: cut for i, cut in enumerate(cuts) if cut.shortfall > least}
+            if not missed:
+                return x
+            values = np.clip(x[self._whole], low, high)
+            if np.abs(values - np.round(values)).max() > _TOLERANCE:
+                # Go on cutting only while that might prune the node.
+                hoped = (
+                    value
+                    + master.units.unit * master.prices(np.array(solution.row_dual), cuts).sum()
+                )
+                is_close = all(cut.shortfall <= _ROUGHLY * cut.spread for cut in missed.values())
+                if (is_close and hoped < cutoff) or count >= _MOST_CUTS_BEFORE_BRANCHING:
+                    return x
+            master.add(missed, np.array(solution.row_value))
+        raise GaveUp

@@ -1,0 +1,100 @@
+"""A cone program in Clarabel's form, and the accuracy of a solution to it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+
+@dataclass(frozen=True)
+class Cones:
+    """The cones of the rows, in this order. `power` holds each cone's exponents."""
+
+    zero: int
+    nonneg: int
+    second_order: list[int]
+    semidefinite: list[int]
+    exponential: int
+    power: list[list[float]]
+
+    def blocks(self) -> list[tuple[str, np.ndarray]]:
+        """The heights of the cones of each kind. Each linear row counts as a cone."""
+        heights = {
+            "zero": np.ones(self.zero),
+            "nonneg": np.ones(self.nonneg),
+            "second_order": self.second_order,
+            "semidefinite": [order * (order + 1) // 2 for order in self.semidefinite],
+            "exponential": np.full(self.exponential, 3),
+            "power": [len(exponents) + 1 for exponents in self.power],
+        }
+        return [(name, np.asarray(sizes, dtype=int)) for name, sizes in heights.items()]
+
+    def starts(self) -> dict[str, np.ndarray]:
+        """The first row of each cone, by kind."""
+        first, starts = 0, {}
+        for name, heights in self.blocks():
+            starts[name] = first + np.cumsum(heights) - heights
+            first += heights.sum()
+        return starts
+
+    @property
+    def linear(self) -> int:
+        return self.zero + self.nonneg
+
+
+@dataclass(frozen=True)
+class ConeProgram:
+    """Minimise `x @ P @ x / 2 + c @ x + offset` with `b - A @ x` in the cones."""
+
+    P: sp.csr_array
+    c: np.ndarray
+    offset: float
+    A: sp.csr_array
+    b: np.ndarray
+    cones: Cones
+    integer: np.ndarray
+    boolean: np.ndarray
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> Self:
+        dims, c, b = data["dims"], data["c"], data["b"]
+        power = [[alpha, 1 - alpha] for alpha in dims.p3d] + list(getattr(dims, "pnd", []))
+        cones = Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, power)
+        P = sp.csr_array(data.get("P", (c.size, c.size)))
+        A = sp.csr_array(data["A"])
+        if np.isinf(b).any():
+            # An infinite bound becomes 0 <= 1, or 0 <= -1 if nothing can meet it.
+            A = sp.csr_array(sp.diags_array(1.0 * np.isfinite(b)) @ A)
+            b = np.where(np.isinf(b), np.sign(b), b)
+        if not all(np.isfinite(part).all() for part in (P.data, c, A.data, b, data["offset"])):
+            raise ValueError(
+                "The model's constants give NaN or an infinite value once they are combined. "
+                "Look for a division by zero, or a constant outside an atom's domain."
+            )
+        return cls(P, c, data["offset"], A, b, cones, data["integer"], data["boolean"])
+
+    @property
+    def whole(self) -> np.ndarray:
+        """The columns that must be whole numbers."""
+        return np.concatenate([self.integer, self.boolean])
+
+    @property
+    def is_linear(self) -> bool:
+        return self.cones.linear == self.b.size and not self.P.count_nonzero()
+
+    def objective(self, x: np.ndarray) -> float:
+        return float(x @ (self.P @ x / 2 + self.c) + self.offset)
+
+    def seen_from(self, x: np.ndarray) -> Self:
+        """The same program in the step from `x`."""
+        return replace(self, c=self.c + self.P @ x, offset=self.objective(x), b=self.b - self.A @ x)
+
+    def without_objective(self) -> Self:
+        return replace(self, P=sp.csr_array(self.P.shape), c=np.zeros_like(self.c), offset=0.0)
+
+    def dual_bound(self, x: np.ndarray, z: np.ndarray) -> float:
+        """The dual objective, less what its residual could be worth at a point as large as x."""
+        curvature = self.P @ x
+        residual = curvature + self.c + self.A.T @ z
+        return float(self.offset - x @ curvature / 2 - self.b @ z - np.abs(residual) @ np.abs(x))

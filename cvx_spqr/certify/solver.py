@@ -1,0 +1,113 @@
+"""solver="SPQR": choose a route and a start, run the search, and report what it proved."""
+
+import weakref
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvx_spqr.certify import start
+from cvx_spqr.certify.audit import Auditor, require_finite_data
+from cvx_spqr.certify.search import Search
+from cvx_spqr.certify.settings import Clock, Options
+from cvx_spqr.certify.skeleton import Skeleton
+from cvx_spqr.modeling.outcome import Outcome
+from cvx_spqr.modeling.trees import Point
+from cvx_spqr.solvers.log import Log
+from cvx_spqr.solvers.threads import solving
+
+# Sizes in matrix entries, with each row counting for some more. Below the first, the epigraph
+# form is the fastest route. Below the second, loading the first-order kernels does not pay.
+_ROW_OVERHEAD = 20
+_LEAST_TO_MERGE = 150_000
+_LEAST_FOR_FIRST_ORDER = 1_500_000
+# Branching repeats the cost of every row.
+_BRANCHING = 4
+
+_last_points: weakref.WeakKeyDictionary[cp.Problem, Point] = weakref.WeakKeyDictionary()
+
+
+def _mergeable_size(skeleton: Skeleton) -> int:
+    size = 0
+    for tail in skeleton.tails:
+        if tail.rows:
+            matrices = [term.matrix for term in tail.rows.linear_terms()]
+            size += sum(m.nnz if sp.issparse(m) else m.size for m in matrices)
+            size += _ROW_OVERHEAD * tail.size
+    return size
+
+
+def _begin(
+    search: Search,
+    problem: cp.Problem,
+    skeleton: Skeleton,
+    settings: Options,
+    clock: Clock,
+    warm_start: bool,
+) -> str:
+    """Give the search a centre, and say where it came from."""
+    is_integer = problem.is_mixed_integer()
+    if search.bounds.best:
+        search.start_at(search.bounds.best.point)
+        return "tree"
+    if not is_integer and _mergeable_size(skeleton) >= _LEAST_FOR_FIRST_ORDER:
+        first = start.first_order_start(problem, settings, clock, warm_start)
+        if first:
+            search.start_at(first.primal, first.dual)
+            return "first_order"
+    origin, point = "last_solution", _last_points.get(problem) if warm_start else None
+    if point is None:
+        origin, point = "subsample", start.subsample_start(skeleton, settings, clock, search.rng)
+    if point is None:
+        origin, point = "random", Auditor(skeleton).anywhere(search.rng)
+    if not is_integer:
+        point = start.newton_steps(skeleton, point, settings, clock)
+    search.start_at(point, {} if origin == "subsample" else None)
+    return origin
+
+
+def solve(
+    problem: cp.Problem, *, warm_start: bool, verbose: bool, options: dict[str, Any]
+) -> Outcome:
+    """Solve any DCP problem, with bounds on its optimal value."""
+    settings = Options.from_options("SPQR", options)
+    clock, log = Clock(settings.time_limit), Log(verbose)
+    is_integer = problem.is_mixed_integer()
+    with solving():
+        require_finite_data(problem)
+        skeleton = Skeleton(problem, merging=True)
+        merging = _mergeable_size(skeleton) * (_BRANCHING if is_integer else 1) >= _LEAST_TO_MERGE
+        if not merging and any(tail.rows for tail in skeleton.tails):
+            skeleton = Skeleton(problem, merging=False)
+        search = Search(skeleton, is_integer, settings, clock, log)
+        setup_time, origin, status = clock.elapsed(), None, None
+        scenarios = sum(tail.size for tail in skeleton.tails)
+        log.line(f"SPQR: {scenarios:,} scenarios, {'merged' if merging else 'in epigraph form'}")
+        if merging and is_integer and settings.exact_solver in (None, cp.HIGHS):
+            origin, status = "tree", search.branch()
+        if merging and not status and not clock.expired():
+            origin = _begin(search, problem, skeleton, settings, clock, warm_start)
+            log.line(f"start: {origin}, after {clock.elapsed():.3f} s")
+        outcome = _outcome(skeleton, search, status or search.run())
+    outcome.extra_stats |= {"method": "relaxation" if merging else "epigraph", "start": origin}
+    outcome.setup_time, outcome.solve_time = setup_time, clock.elapsed() - setup_time
+    if merging and outcome.primal:
+        _last_points[problem] = {key: value.copy() for key, value in outcome.primal.items()}
+    log.line(f"SPQR: {outcome.status}, value {outcome.value:.9g}, {clock.elapsed():.3f} s")
+    return outcome
+
+
+def _outcome(skeleton: Skeleton, search: Search, status: str) -> Outcome:
+    best, history = search.bounds.best, search.history
+    stats: dict[str, Any] = search.users_bounds() | {"violation": np.inf, "history": history}
+    stats["rows"] = history[-1]["rows"] if history else 0
+    value = skeleton.sense * (-np.inf if status.startswith(cp.UNBOUNDED) else np.inf)
+    outcome = Outcome(status, value, iterations=len(history), extra_stats=stats)
+    if status in (cp.INFEASIBLE, cp.UNBOUNDED):
+        stats |= {"lower_bound": value, "upper_bound": value, "gap": 0.0}
+    elif best and status in cp.settings.SOLUTION_PRESENT:
+        outcome.value, stats["violation"] = skeleton.sense * best.objective, best.violation
+        outcome.primal = {variable.id: best.point[variable.id] for variable in skeleton.variables}
+        outcome.dual = search.bounds.duals
+    return outcome

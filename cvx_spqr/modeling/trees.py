@@ -1,0 +1,151 @@
+"""Walking, rewriting and evaluating cvxpy expressions, leaving the user's objects as they are."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
+
+from cvx_spqr.compiler import constants
+from cvx_spqr.compiler.constants import kind
+from cvx_spqr.modeling.hooks import store_value
+
+Point = dict[int, Any]
+"""Values by the id of their variable, or duals by the id of their constraint."""
+
+POWERS = ("power", "Power", "PowerApprox")
+_BLOCK_ENTRIES = 1 << 19
+# Solvers end this far outside a domain, relative to the largest entry.
+_DOMAIN_SLACK = 1e-8
+
+
+def is_opaque(node: Any) -> bool:
+    """Whether a node is a leaf, or wraps a model of its own and must be taken whole."""
+    if isinstance(node, cp.Constraint):
+        return False
+    return not isinstance(node, Atom) or kind(node) in ("perspective", "SuppFuncAtom")
+
+
+def walk(roots: Iterable[Any]) -> Iterator[Any]:
+    """Each node below some expressions or constraints, once."""
+    seen, pending = set(), list(roots)
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            if not is_opaque(node):
+                pending.extend(node.args)
+
+
+def rewriter(rule: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A function that applies `rule` to each node, from the leaves up, sharing what is unchanged.
+
+    A rewritten constraint keeps its id.
+    """
+    done: dict[int, tuple[Any, Any]] = {}
+
+    def rewrite(node: Any) -> Any:
+        if is_opaque(node):
+            return rule(node)
+        if id(node) not in done:
+            args = list(map(rewrite, node.args))
+            same = all(new is old for new, old in zip(args, node.args, strict=True))
+            done[id(node)] = node, rule(node if same else node.copy(args))
+        return done[id(node)][1]
+
+    return rewrite
+
+
+def sides(constraint: Any) -> tuple[Any, Any, bool] | None:
+    """`left <= right` or `left == right` as (left, right, is_equality). None for other cones."""
+    name, args = kind(constraint), constraint.args
+    if name in ("Inequality", "Equality"):
+        return args[0], args[1], name == "Equality"
+    if name in ("NonPos", "Zero"):
+        return args[0], cp.Constant(0.0), name == "Zero"
+    return (cp.Constant(0.0), args[0], False) if name == "NonNeg" else None
+
+
+def flattened(expr: cp.Expression) -> cp.Expression:
+    return expr if expr.ndim == 1 else cp.reshape(expr, (expr.size,), order="F")
+
+
+def dense(value: Any) -> np.ndarray:
+    return value.toarray() if sp.issparse(value) else np.asarray(value)
+
+
+def row_blocks(matrix: np.ndarray) -> Iterator[slice]:
+    """Ranges of rows that are small enough to convert or copy."""
+    step = max(1, _BLOCK_ENTRIES // max(1, matrix.shape[1]))
+    return (slice(start, start + step) for start in range(0, len(matrix), step))
+
+
+def product(matrix: Any, right: np.ndarray) -> np.ndarray:
+    """`matrix @ right` in float64, without converting a whole float32 matrix."""
+    if sp.issparse(matrix) or matrix.dtype != np.float32 or matrix.ndim != 2:
+        return matrix @ right
+    return np.concatenate([matrix[rows].astype(float) @ right for rows in row_blocks(matrix)])
+
+
+def needs_nonnegative(power: Any) -> bool:
+    """Whether cvxpy defines this power atom for non-negative arguments only."""
+    exponent = float(power.p.value)
+    return exponent != 0 and not (exponent >= 1 and np.log2(exponent).is_integer())
+
+
+def into_domain(values: np.ndarray) -> np.ndarray:
+    """Negative entries as zero if they are a solver's rounding, and otherwise as NaN."""
+    slack = _DOMAIN_SLACK * np.max(np.abs(values), initial=0.0)
+    return np.where(values < -slack, np.nan, np.maximum(values, 0.0))
+
+
+class Evaluator:
+    """The values of expressions at one point. Unlike `.value`, it copies no matrix."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
+        # Each entry keeps its node alive, so that no other can take its id.
+        self._values: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, expr: Any) -> Any:
+        if id(expr) not in self._values:
+            self._values[id(expr)] = expr, self._compute(expr)
+        return self._values[id(expr)][1]
+
+    def assume(self, expr: cp.Expression, value: Any) -> None:
+        """Give an expression a value, whatever its variables are."""
+        self._values[id(expr)] = expr, value
+
+    def _compute(self, expr: Any) -> Any:
+        if isinstance(expr, cp.Variable):
+            return self.point[expr.id]
+        if is_opaque(expr):
+            return self._by_cvxpy(expr)
+        name = kind(expr)
+        if name == "MulExpression" and max(a.ndim for a in expr.args) <= 2:
+            left, right = expr.args
+            if left.is_constant() and left.ndim == 2 and not left.is_complex():
+                factor, matrix = constants.matrix(left)
+                return factor * product(matrix, dense(self(right)))
+            if right.is_constant() and right.ndim == 2 and not right.is_complex():
+                factor, matrix = constants.matrix(right)
+                return factor * product(matrix.T, dense(self(left)).T).T
+        args = list(map(self, expr.args))
+        if name in ("log", "entr", "geo_mean", "GeoMean", "GeoMeanApprox") or (
+            name in POWERS and needs_nonnegative(expr)
+        ):
+            args[0] = into_domain(dense(args[0]))
+        return expr.numeric(args)
+
+    def _by_cvxpy(self, expr: Any) -> Any:
+        before = [(variable, variable.value) for variable in expr.variables()]
+        try:
+            for variable, _ in before:
+                store_value(variable, self.point.get(variable.id))
+            return expr.value
+        finally:
+            for variable, value in before:
+                store_value(variable, value)
