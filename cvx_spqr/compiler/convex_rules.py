@@ -10,11 +10,12 @@ from cvx_spqr.compiler import constants, layout
 from cvx_spqr.compiler.affine_rules import argument, long_sum
 from cvx_spqr.compiler.builder import Builder, Rule, unsupported
 from cvx_spqr.program import operators as ops
-from cvx_spqr.program.dual_sets import Ball, BarrierPower, Interval
+from cvx_spqr.program.dual_sets import Ball, Interval
 from cvx_spqr.program.function import Function
 from cvx_spqr.program.graph import Affine, add, stack
 from cvx_spqr.program.linear import Product
-from cvx_spqr.program.smooth import Exp, Huber, Logistic, LogSumExp, Power, QuadraticForm
+from cvx_spqr.program.powers import BarrierPower, power
+from cvx_spqr.program.smooth import Exp, Huber, Logistic, LogSumExp, QuadraticForm
 from cvx_spqr.program.tail import Tail
 from cvx_spqr.risk.simplex import tail_caps
 
@@ -56,9 +57,9 @@ def _even_power(build: Builder, expr: Any, exponent: float) -> Affine:
         ((node, op),) = z.terms.items()
         ball = node.function
         if isinstance(ball, Ball) and ops.is_diagonal(op):
-            squares = build.node(expr, Power(2.0, one_sided=ball.one_sided), node.input)
+            squares = build.node(expr, power(2.0, one_sided=ball.one_sided), node.input)
             return layout.summed(squares, ball.width).mapped(op * op)
-    return build.node(expr, Power(exponent, one_sided=one_sided), z)
+    return build.node(expr, power(exponent, one_sided=one_sided), z)
 
 
 def _power(build: Builder, expr: Any) -> Affine:
@@ -71,7 +72,7 @@ def _power(build: Builder, expr: Any) -> Affine:
     if arg.is_concave() and not (arg.is_affine() and arg.is_nonneg()):
         build.domains[id(expr)] = build(arg)
     if exponent > 1:
-        return build.node(expr, Power(exponent, one_sided=True), build(arg))
+        return build.node(expr, power(exponent, one_sided=True), build(arg))
     barrier = BarrierPower(exponent)
     return build.node(expr, barrier, build(arg)).mapped(barrier.sign)
 

@@ -68,7 +68,8 @@ class Model:
         equality = np.repeat([block.equality for block in blocks], lengths).astype(bool)
         sizes = np.concatenate([[], *(ops.full(block.size, block.z.size) for block in blocks)])
         roots = Node(Total(1.0, 1), objective, "objective"), Node(Cone(equality), z, "constraints")
-        return batched(folded(Program(build.x, *roots, sizes, *_box(z, equality, build.x))))
+        program = Program(build.x, *roots, sizes, *_box(z, equality, build.x))
+        return batched(folded(program))
 
     def _block(self, constraint: Any) -> _Block:
         name = constants.kind(constraint)

@@ -1,6 +1,5 @@
 """Nonsmooth functions and constraints, each given by its set of duals."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,8 @@ from cvx_spqr.program.function import Curvature, Dualised, Local
 
 class Interval(Dualised):
     """Duals in [low, 1]: `abs` for a low end of -1, `pos` for 0."""
+
+    is_positive = True
 
     def __init__(self, low: float) -> None:
         self.low = low
@@ -66,6 +67,8 @@ class Cone(Dualised):
 class Ball(Dualised):
     """Duals in the unit ball: the 2-norm of each group, or of its positive part."""
 
+    is_positive = True
+
     def __init__(self, width: int, *, one_sided: bool = False) -> None:
         self.width, self.one_sided = width, one_sided
 
@@ -100,68 +103,3 @@ class Ball(Dualised):
 
     def margin(self, z: np.ndarray) -> np.ndarray:
         return self.value(z)
-
-
-class BarrierPower(Dualised):
-    """`-z ** exponent` for an exponent in (0, 1), `z ** exponent` for a negative one.
-
-    Both are infinitely steep at zero. Smoothing the dual extends them to every z, so no
-    iterate has to stay inside the domain.
-    """
-
-    def __init__(self, exponent: float) -> None:
-        self.exponent = exponent
-        self.sign = -1.0 if exponent > 0 else 1.0
-
-    def _slope(self, z: np.ndarray) -> np.ndarray:
-        return -abs(self.exponent) * z ** (self.exponent - 1)
-
-    def _touching(self, dual: np.ndarray) -> np.ndarray:
-        """The point at which the slope is `dual`."""
-        return (-dual / abs(self.exponent)) ** (1 / (self.exponent - 1))
-
-    def exact(self, z: np.ndarray) -> Local:
-        inside = np.maximum(z, 0)
-        return self.sign * inside**self.exponent, np.maximum(self._slope(inside), -1e100)
-
-    def conjugate(self, dual: np.ndarray) -> np.ndarray:
-        point = self._touching(dual)
-        return dual * point - self.sign * point**self.exponent
-
-    def neutral(self, size: int) -> np.ndarray:
-        return self.nearest(np.zeros(size))
-
-    def nearest(self, dual: np.ndarray) -> np.ndarray:
-        return np.minimum(dual, -1e-30)
-
-    def smoothing(self, z: np.ndarray, span: np.ndarray) -> np.ndarray:
-        return span / self.typical_slope(z, span)
-
-    def smoother(self, centre: np.ndarray, mu: np.ndarray) -> Callable[[np.ndarray], Local]:
-        pull, order = mu * abs(self.exponent), 1 - self.exponent
-
-        def smoothed(z: np.ndarray) -> Local:
-            # Solve u - pull / u**order = target. The left side is concave and increasing,
-            # so Newton's method rises to the root from this lower bound.
-            target = z + mu * centre
-            balance = pull ** (1 / (1 + order))
-            u = np.maximum(target, (pull / (balance + np.maximum(-target, 0))) ** (1 / order))
-            for _ in range(100):
-                push = pull / u**order
-                step = (target + push - u) / (1 + order * push / u)
-                u = u + step
-                if not np.any(step > 1e-14 * u):
-                    break
-            return self.penalised(z, self._slope(u), centre, mu)
-
-        return smoothed
-
-    def curvature(self, z: np.ndarray, slope: np.ndarray, mu: Any) -> Curvature:
-        flatness = self._touching(slope) / (slope * (self.exponent - 1))
-        return Curvature(1 / (flatness + (0.0 if mu is None else mu)))
-
-    def typical_slope(self, z: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        return -self._slope(np.where(z > 0, np.maximum(z, 1e-3 * spread), spread))
-
-    def recession(self, direction: np.ndarray) -> np.ndarray:
-        return np.where(direction < 0, np.inf, 0.0)

@@ -26,6 +26,11 @@ class Function:
     has_unit = False
     #: Whether a second-order expansion reproduces the function everywhere.
     is_quadratic = False
+    #: Whether the function is never negative, and whether it is not on a non-negative input.
+    is_positive = keeps_sign = False
+
+    def is_nonnegative(self, on_nonnegative_input: bool) -> bool:
+        return self.is_positive or (self.keeps_sign and on_nonnegative_input)
 
     def output_size(self, input_size: int) -> int:
         return input_size // self.width
@@ -48,10 +53,6 @@ class Function:
     def distance(self, z: np.ndarray) -> Any:
         """How far each entry is from where the function bends."""
         return np.abs(z)
-
-    def recession(self, direction: np.ndarray) -> np.ndarray:
-        """The limit of `f(t * direction) / t`, for each group."""
-        return self.value(direction)
 
     def push(self, slope: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The Jacobian times a change of the input."""

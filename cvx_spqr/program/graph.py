@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -117,6 +118,17 @@ class Program:
     @property
     def nodes(self) -> list[Node]:
         return ordered(self.roots, {self.x})
+
+    @cached_property
+    def is_nonnegative(self) -> bool:
+        """Whether the objective's form shows that it is never negative."""
+        known: set[Node] = set()
+        for node in ordered([self.objective], {self.x}):
+            terms = node.input.terms
+            adds_up = known.issuperset(terms) and all(np.min(op) >= 0 for op in terms.values())
+            if node.function.is_nonnegative(adds_up and np.min(node.input.offset) >= 0):
+                known.add(node)
+        return self.objective in known
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(x, self.lower), self.upper)

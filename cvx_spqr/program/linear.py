@@ -18,6 +18,7 @@ _BLOCK_ENTRIES = 1 << 16  # a converted or squared block stays in the cache
 class Total(Function):
     """The sum of `width` entries, with non-negative weights (one number or one an entry)."""
 
+    keeps_sign = True
     is_quadratic = True
 
     def __init__(self, weights: Any, width: int) -> None:
@@ -63,9 +64,6 @@ class Product(Function):
 
     def distance(self, z: np.ndarray) -> Any:
         return np.inf
-
-    def recession(self, direction: np.ndarray) -> np.ndarray:
-        return self.push(_NO_SLOPE, direction)
 
     def family(self) -> None:
         return None

@@ -102,6 +102,3 @@ class RowLosses(Function):
 
     def distance(self, z: np.ndarray) -> Any:
         return 0.0
-
-    def recession(self, direction: np.ndarray) -> np.ndarray:
-        return np.full(len(self.Y), np.inf)  # nothing is known of the losses far away

@@ -13,46 +13,10 @@ from cvx_spqr.program import operators as ops
 from cvx_spqr.program.function import Curvature, Function, Local
 
 
-class Power(Function):
-    """`|z| ** exponent`, for an exponent above 1."""
-
-    def __init__(self, exponent: float, *, one_sided: bool = False) -> None:
-        self.exponent, self.one_sided = exponent, one_sided
-        self.is_quadratic = exponent == 2 and not one_sided
-
-    def exact(self, z: np.ndarray) -> Local:
-        if self.one_sided:
-            z = np.maximum(z, 0)
-        if self.exponent == 2:
-            return z * z, z + z
-        root = np.copysign(np.abs(z) ** (self.exponent - 1), z)
-        return root * z, self.exponent * root
-
-    def value(self, z: np.ndarray) -> np.ndarray:
-        return z * z if self.is_quadratic else self.exact(z)[0]
-
-    def curvature(self, z: np.ndarray, slope: np.ndarray, mu: Any) -> Curvature:
-        if self.exponent == 2:
-            weights = np.full(z.size, 2.0)
-        else:
-            # Below 2 the second derivative is infinite at zero, and Newton's step overshoots
-            # it. The secant through the origin does neither.
-            size = np.maximum(np.abs(z), 1e-12 * np.abs(z).max() or 1.0)
-            weights = self.exponent * max(self.exponent - 1, 1) * size ** (self.exponent - 2)
-        return Curvature(weights * (z > 0) if self.one_sided else weights)
-
-    def typical_slope(self, z: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        size = np.abs(z)
-        # A high power of the whole spread would dwarf the function where it matters.
-        reach = spread if self.exponent <= 2 else np.minimum(spread, size.mean() or np.inf)
-        return self.exponent * (size + reach) ** (self.exponent - 1)
-
-    def recession(self, direction: np.ndarray) -> np.ndarray:
-        return np.where(direction > 0 if self.one_sided else direction != 0, np.inf, 0.0)
-
-
 class Huber(Function):
     """`z ** 2` up to `limit`, and linear beyond."""
+
+    is_positive = True
 
     def __init__(self, limit: float, *, one_sided: bool = False) -> None:
         self.low, self.limit = 0.0 if one_sided else -limit, limit
@@ -67,13 +31,11 @@ class Huber(Function):
     def typical_slope(self, z: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return 2 * np.minimum(np.abs(z) + spread, self.limit)
 
-    def recession(self, direction: np.ndarray) -> np.ndarray:
-        return 2 * direction * np.where(direction > 0, self.limit, self.low)
-
 
 class Logistic(Function):
     """`log(1 + exp(z))`."""
 
+    is_positive = True
     has_unit = True
 
     def exact(self, z: np.ndarray) -> Local:
@@ -89,13 +51,11 @@ class Logistic(Function):
     def typical_slope(self, z: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return expit(z + spread)
 
-    def recession(self, direction: np.ndarray) -> np.ndarray:
-        return np.maximum(direction, 0)
-
 
 class Exp(Function):
     """`exp(z)`, continued as a line past `LARGEST` so that a trial step cannot overflow."""
 
+    is_positive = True
     LARGEST = 1e100
     has_unit = True
     _TOP = np.log(LARGEST)
@@ -113,20 +73,18 @@ class Exp(Function):
     def distance(self, z: np.ndarray) -> Any:
         return 0.0
 
-    def recession(self, direction: np.ndarray) -> np.ndarray:
-        return np.where(direction > 0, np.inf, 0.0)
-
 
 class LogSumExp(Function):
     """`log(sum(exp(z)))` of each group."""
 
+    keeps_sign = True
     has_unit = True
 
     def __init__(self, width: int) -> None:
         self.width = width
 
     def exact(self, z: np.ndarray) -> Local:
-        top = self.recession(z)
+        top = self.groups(z).max(axis=1)
         shares = np.exp(self.groups(z) - top[:, None])
         total = np.einsum("ij->i", shares)
         return top + np.log(total), (shares / total[:, None]).ravel()
@@ -137,13 +95,11 @@ class LogSumExp(Function):
     def distance(self, z: np.ndarray) -> Any:
         return 0.0
 
-    def recession(self, direction: np.ndarray) -> np.ndarray:
-        return self.groups(direction).max(axis=1)
-
 
 class QuadraticForm(Function):
     """`z @ hessian @ z / 2`, for a positive semidefinite matrix."""
 
+    is_positive = True
     is_quadratic = True
 
     def __init__(self, hessian: ops.Matrix) -> None:
@@ -158,7 +114,3 @@ class QuadraticForm(Function):
 
     def typical_slope(self, z: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return np.abs(self.hessian @ z) + self.hessian.diagonal() * spread
-
-    def recession(self, direction: np.ndarray) -> np.ndarray:
-        cancelled = np.abs(self.hessian @ direction) <= 1e-9 * (abs(self.hessian) @ abs(direction))
-        return np.array([0.0 if cancelled.all() else np.inf])

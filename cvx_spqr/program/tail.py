@@ -18,6 +18,8 @@ class Tail(Dualised):
     `is_superquantile` tells the user's superquantiles from other uses of the simplex.
     """
 
+    keeps_sign = True
+
     def __init__(
         self,
         width: int,
@@ -42,11 +44,8 @@ class Tail(Dualised):
     def exact(self, z: np.ndarray) -> Local:
         if self.penalty:
             return self.smoother(np.zeros(z.size), np.zeros(z.size))(z)
-        return self._unpenalised(z)
-
-    def _unpenalised(self, z: np.ndarray) -> Local:
         if not np.isfinite(z).all():
-            dual = self._unpenalised(np.clip(np.nan_to_num(z, nan=1e300), -1e300, 1e300))[1]
+            dual = self.exact(np.clip(np.nan_to_num(z, nan=1e300), -1e300, 1e300))[1]
             return self.push(dual, np.where(dual > 0, z, 0)), dual
         if z.size == self.width:
             dual = simplex.maximiser(z, self.caps, self.total)[0]
@@ -61,9 +60,6 @@ class Tail(Dualised):
         order = np.argsort(-self.groups(z), axis=1)
         caps = ops.full(self.caps, self.width)[order]
         return order, np.clip(self.total - (np.cumsum(caps, axis=1) - caps), 0, caps)
-
-    def recession(self, direction: np.ndarray) -> np.ndarray:
-        return self._unpenalised(direction)[0]
 
     def conjugate(self, dual: np.ndarray) -> Any:
         if not self.penalty:

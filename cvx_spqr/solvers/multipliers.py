@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from cvx_spqr.program.graph import Node, Program
+from cvx_spqr.program.recession import recession
 from cvx_spqr.program.tail import Tail
 from cvx_spqr.solvers import iterate as it
-from cvx_spqr.solvers import optimality
+from cvx_spqr.solvers import proofs
 from cvx_spqr.solvers.iterate import Iterate, Result
 from cvx_spqr.solvers.optimality import Optimality
 from cvx_spqr.solvers.position import Position
 from cvx_spqr.solvers.run import Run
 from cvx_spqr.solvers.subproblem import Goal, Point, Subproblem
+from cvx_spqr.solvers.units import Units
 
 Minimiser = Callable[[Subproblem, Point, Goal, Run], tuple[Point, int]]
 
@@ -25,8 +27,8 @@ _WIDEST, _NARROWEST = 0.3, 1e-11
 _SHRINK = 5
 # A round is solved to this share of the error that the round before left.
 _INNER = 0.03
-_LEAST_RESTRAINT = 1e-9
-_PATIENCE, _MOST_ROUNDS = 12, 500
+_FIRST_RESTRAINT, _LEAST_RESTRAINT = 0.03, 1e-9
+_PATIENCE, _MOST_ROUNDS, _RAY_ROUNDS = 12, 500, 20
 # Beyond this error an answer that stalls is not worth calling inaccurate.
 _USABLE = 1e-3
 
@@ -41,9 +43,10 @@ class MultiplierMethod:
         if here.measured.error <= eps:
             run.record(here.measured)
             return here.result(it.OPTIMAL)
-        program, schedule = here.program, _Schedule(here, eps)
+        schedule = _Schedule(here, eps)
         best, idle = here.result(it.LIMIT), 0
-        x, stuck, may_be_infeasible = here.x, 0, True
+        x, stuck, running = here.x, 0, 0
+        may_be_infeasible = may_be_unbounded = here.scales.has_objective
         for _ in range(most_rounds or _MOST_ROUNDS):
             if run.exhausted or idle >= _PATIENCE:
                 break
@@ -57,19 +60,22 @@ class MultiplierMethod:
             run.record(now)
             if now.error <= eps:
                 return here.result(it.OPTIMAL)
-            grew = here.stride > 0.1 and now.objective < before.objective
-            if grew and optimality.is_descent_ray(here.scales, here.step, now.linear_size):
-                return replace(here.result(it.RAY), ray=here.step)
             schedule.tighten(before, now, steps)
-            stuck = stuck + 1 if now.violation > max(0.7 * before.violation, eps) else 0
             if not here.scales.has_objective:
-                gain, proven = optimality.infeasibility(here.scales, point.direct, here.duals)
+                proven, enough = proofs.infeasibility(here.scales, point.direct, here.duals)
                 if proven:
                     return here.result(it.INFEASIBLE)
-                schedule.gain = abs(gain) / 30
-            elif stuck >= 3 and may_be_infeasible:
+                schedule.gain = enough / 30
+            falls = now.objective < before.objective and now.stationarity > _USABLE
+            running = running + 1 if falls and (here.stride > 0.3 or idle > 3) else 0
+            if running >= 2 and may_be_unbounded:
+                may_be_unbounded = False
+                if (ray := self.ray(here, run)) is not None:
+                    return replace(here.result(it.RAY), ray=ray)
+            stuck = stuck + 1 if now.violation > max(0.7 * before.violation, eps) else 0
+            if stuck >= 3 and may_be_infeasible:
                 may_be_infeasible = False
-                if self.is_infeasible(program, Iterate(x, units=here.units), run, eps):
+                if self.is_infeasible(here.program, Iterate(x, units=here.units), run, eps):
                     return here.result(it.INFEASIBLE)
             idle = 0 if now.error < 0.7 * best.measured.error or here.stride > 0.3 else idle + 1
             if now.error < best.measured.error or best.measured.error > _USABLE:
@@ -78,10 +84,21 @@ class MultiplierMethod:
         return replace(best, status=it.INACCURATE if usable else it.LIMIT)
 
     def is_infeasible(self, program: Program, start: Iterate, run: Run, eps: float) -> bool:
-        stage, run.stage = run.stage, "feasibility"
-        status = self(Position(program.without_objective(), start, eps), run, eps, None).status
-        run.stage = stage
-        return status == it.INFEASIBLE
+        with run.aside("feasibility"):
+            here = Position(program.without_objective(), start, eps)
+            return self(here, run, eps, None).status == it.INFEASIBLE
+
+    def ray(self, here: Position, run: Run) -> np.ndarray | None:
+        """A direction in which the objective falls for ever, if one is found."""
+        program, unit = here.program, here.units.unit
+        if program.is_nonnegative or np.isfinite(program.upper - program.lower).all():
+            return None
+        eps = proofs.RAY_ROUNDING / 10
+        start = Iterate(np.zeros(unit.size), units=Units(unit, 1.0, 1.0))
+        far = Position(recession(program, unit), start, eps)
+        with run.aside("ray"):
+            self(far, run, eps, _RAY_ROUNDS)
+        return far.x if proofs.is_descent_ray(program, far.x, unit) else None
 
 
 class _Schedule:
@@ -98,7 +115,7 @@ class _Schedule:
                 if isinstance(node.function, Tail):
                     here.duals[node] = node.function.neutral(dual.size)
         self.shares = {node: self._share(here, node) for node in here.duals}
-        self.restraint = 0.03 * self.width
+        self.restraint = _FIRST_RESTRAINT * self.width
         self.urgency = np.ones(here.program.constraints.size)
         self.most_steps = 100 if here.scales.metric.is_dense else 400
         unit = here.scales.objective

@@ -25,7 +25,6 @@ class Position:
         self.duals = it.recall(start, self.trace)
         self.units = self.units.following(self.x) if self.x.any() else self.units
         self._rescale()
-        self._terms: Scales | None = None
         self._measure(0.0)
 
     def _evaluate(self, x: np.ndarray) -> None:
@@ -36,6 +35,7 @@ class Position:
     def _rescale(self) -> None:
         self.scales = Scales(self.program, self.tape, self.trace, self.units.radius(self.x))
         self._scaled_at = self.x
+        self._terms: Scales | None = None
 
     def move(self, x: np.ndarray, duals: Vectors, width: float | None = None) -> None:
         """Go to a new point and measure it. `width` is the smoothing that led there."""
@@ -46,20 +46,16 @@ class Position:
         drift = _length((self.x - self._scaled_at) / radius)
         if drift > 0.3 or np.abs(np.log(radius / self.scales.radius)).max() > 1:
             self._rescale()
-        self.step = self.x - before
-        self.stride = _length(self.step / self.scales.radius)
+        self.stride = _length((self.x - before) / self.scales.radius)
         self._measure(self.stride)
 
     def _measure(self, stride: float) -> None:
-        self.measured = optimality.assess(
-            self.scales, self.direct, self.trace, self.duals, self.eps, stride
-        )
-        if self.measured.error <= 10 * self.eps and self.measured.excess.any():
-            # The radii are guesses. A violation must also be small beside the actual terms.
-            radius = np.maximum(np.abs(self.x), 1e-3 * self.scales.radius)
-            self._terms = Scales(self.program, self.tape, self.trace, radius)
-        if self._terms is not None:
-            self.measured = self.measured.with_constraint_sizes(self._terms)
+        point = self.direct, self.trace, self.duals, self.eps, stride
+        self.measured = optimality.assess(self.scales, self._terms or self.scales, *point)
+        if self.measured.error <= 10 * self.eps:
+            # The radii are guesses, and too large a guess would excuse too much.
+            self._terms = Scales(self.program, self.tape, self.trace, self.units.held(self.x))
+            self.measured = optimality.assess(self.scales, self._terms, *point)
 
     def result(self, status: str) -> Result:
         iterate = Iterate(self.x, it.save(self.duals), self.units, self.width)

@@ -1,6 +1,8 @@
 """What one solve has spent so far, and its record."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,13 @@ class Run:
         limit = self.settings.time_limit
         out_of_time = limit is not None and self.seconds >= limit
         return out_of_time or self.iterations >= self.settings.max_iter
+
+    @contextlib.contextmanager
+    def aside(self, stage: str) -> Iterator[None]:
+        """Log a side question under its own name."""
+        main, self.stage = self.stage, stage
+        yield
+        self.stage = main
 
     def record(self, measured: Optimality, stage: str | None = None) -> None:
         entry = {

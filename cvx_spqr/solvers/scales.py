@@ -26,18 +26,29 @@ class Scales:
         self.program, self.tape, self.radius = program, tape, radius
         self.inputs = {node: _finite(z) for node, z in trace.inputs.items()}
         self.direct_spreads = tape.direct_spreads(radius)
-        self.spreads: Vectors = {}
-        self._slopes: Vectors = {}
-        outputs: Vectors = {}
-        for node in tape.nodes:
-            spread = self.direct_spreads[node]
-            for link in tape.nested_links[node]:
+        self.spreads, self._slopes, objective = self._propagated(1.0, 0.0)
+        self.has_objective, self.objective = objective > 0, objective or 1.0
+
+    def _propagated(self, share: float, noise: float) -> tuple[Vectors, Vectors, float]:
+        """Each input's spread and slope, and the objective's spread, over a share of the radii.
+
+        `noise` is added to the spread of the functions whose output has a natural unit.
+        """
+        spreads, slopes, outputs = {}, {}, {}
+        for node in self.tape.nodes:
+            function, z = node.function, self.inputs[node]
+            spread = share * self.direct_spreads[node]
+            for link in self.tape.nested_links[node]:
                 spread = spread + link.magnitudes.forward(outputs[link.source])
-            self.spreads[node] = _positive(spread, self.inputs[node])
-            self._slopes[node] = node.function.typical_slope(self.inputs[node], self.spreads[node])
-            outputs[node] = node.function.push_sizes(self._slopes[node], spread)
-        self.has_objective = bool(outputs[program.objective][0] > 0)
-        self.objective = float(outputs[program.objective][0]) or 1.0
+            spreads[node] = _positive(spread, z)
+            slopes[node] = function.typical_slope(z, spreads[node])
+            outputs[node] = function.push_sizes(slopes[node], spread) + noise * function.has_unit
+        return spreads, slopes, float(outputs[self.program.objective][0])
+
+    @cached_property
+    def rounding(self) -> float:
+        """What a change in the variables' last digits does to the objective."""
+        return self._propagated(1e-11, 1e-14)[2]
 
     def reach(self, node: Node) -> np.ndarray:
         """How far each entry of an input has to move to matter."""
@@ -92,10 +103,12 @@ class Scales:
     def balanced_units(self) -> np.ndarray:
         """Units in which every variable has about the same effect on the model."""
         objective, constraints = self.program.roots
-        # A bound says nothing of how one variable compares with another.
+        # A bound says nothing of how one variable compares with another, and a cost says little.
         local = self._curvatures(1.0 * ~constraints.input.reads_one(self.program.x))
-        local[objective] = Curvature(np.array([1 / self.objective]))
         effect = hessian.diagonal(self.tape, None, local)
+        if not effect.all():
+            cost = {objective: Curvature(np.array([1 / self.objective]))}
+            effect = np.where(effect > 0, effect, hessian.diagonal(self.tape, None, cost))
         known = (effect > 0) & np.isfinite(effect)
         unit = np.where(known, effect, 1.0) ** -0.5
         typical = np.exp(np.mean(np.log(unit[known] / self.radius[known]))) if known.any() else 1.0

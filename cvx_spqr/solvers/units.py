@@ -25,10 +25,14 @@ class Units:
     def following(self, x: np.ndarray) -> "Units":
         """These units with the size that `x` suggests. It grows at once and shrinks slowly."""
         seen = float(np.mean(np.abs(x) / self.unit))
-        return replace(self, size=max(seen, self.size / 8, self.least_size))
+        return replace(self, size=max(seen, self.size / 30, self.least_size))
 
     def radius(self, x: np.ndarray) -> np.ndarray:
         return np.maximum(self.size * self.unit, np.abs(x))
+
+    def held(self, x: np.ndarray) -> np.ndarray:
+        """The sizes that the variables really have, short of zero."""
+        return np.maximum(1e-3 * min(self.size, 1) * self.unit, np.abs(x))
 
 
 def initial_units(program: Program, tape: Tape) -> Units:
@@ -59,13 +63,17 @@ def _log_balanced(tape: Tape) -> np.ndarray:
             rows, columns, values = ops.nonzeros(
                 jacobians.of_input(node, np.arange(0, node.input.size, step))
             )
+            rows = rows * step // node.function.width  # the rows of a group have one unit
             shared = np.bincount(rows)[rows] > 1  # a lone coefficient compares nothing
             found.append((height + rows[shared], columns[shared], np.log(np.abs(values[shared]))))
             height += rows.max(initial=0) + 1
     log_unit = np.zeros(size)
     if found:
         rows, columns, logs = map(np.concatenate, zip(*found, strict=True))
-        per_row, per_column = np.bincount(rows), np.maximum(np.bincount(columns, minlength=size), 1)
+        per_row, per_column = (
+            np.maximum(np.bincount(rows), 1),
+            np.maximum(np.bincount(columns, minlength=size), 1),
+        )
         for _ in range(50):
             balanced = logs + log_unit[columns]
             balanced -= (np.bincount(rows, balanced) / per_row)[rows]

@@ -15,8 +15,9 @@ from cvx_spqr.solvers import bands as banding
 from cvx_spqr.solvers import iterate as it
 from cvx_spqr.solvers.bands import Band
 from cvx_spqr.solvers.iterate import Iterate, Result
-from cvx_spqr.solvers.optimality import Optimality, is_descent_ray
+from cvx_spqr.solvers.optimality import Optimality
 from cvx_spqr.solvers.position import Method, Position
+from cvx_spqr.solvers.proofs import is_descent_ray
 from cvx_spqr.solvers.run import Run
 from cvx_spqr.solvers.sampling import is_long, sampled, weighted_rows
 from cvx_spqr.solvers.scenario_rows import ScenarioRows
@@ -110,8 +111,8 @@ def _sample_start(program: Program, start: Iterate, method: Method, run: Run) ->
         result = method(Position(sample, start, tolerance), run, tolerance, _SAMPLE_ROUNDS)
         found = result.iterate
         # A sample can be unbounded or infeasible when the whole is not. Its point is still of use.
-        if result.ray is not None and found.units is not None:
-            found = Iterate(result.ray / np.abs(result.ray / found.units.unit).max())
+        if result.ray is not None:
+            found = Iterate(result.ray)
         elif result.status != it.OPTIMAL:
             found = Iterate(found.x, units=found.units)
         start = _without_scenario_duals(found, program)
@@ -179,17 +180,11 @@ def _on_bands(program: Program, state: State, method: Method, run: Run) -> tuple
                 return result, state.bands
             bands = {k: replace(b, must_relax=True) for k, b in state.bands.items()}
             state, step = State(state.iterate, bands), None
-        elif result.ray is not None and _is_ray_of_whole(program, result):
+        elif result.ray is not None and is_descent_ray(program, result.ray, here.units.unit):
             return result, state.bands
         else:
             factor = _WIDENING if idle >= 2 else 1 if shortfall > 0.1 or idle else 1 / _NARROWING
             state = State(result.iterate, _resized(state.bands, factor, least))
-
-
-def _is_ray_of_whole(program: Program, result: Result) -> bool:
-    far = Position(program, Iterate(result.iterate.x, units=result.iterate.units), 1.0)
-    assert result.ray is not None
-    return is_descent_ray(far.scales, result.ray, result.measured.linear_size)
 
 
 def solve(program: Program, state: State, method: Method, run: Run) -> tuple[Result, Bands]:

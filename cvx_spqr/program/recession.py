@@ -1,0 +1,61 @@
+"""A program seen from infinitely far away, where only directions are left."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvx_spqr.program.dual_sets import Ball, Cone, Interval
+from cvx_spqr.program.graph import Affine, Node, Program, stack
+from cvx_spqr.program.linear import Product, Total
+from cvx_spqr.program.powers import BarrierPower, Power, SteepPower
+from cvx_spqr.program.smooth import Exp, Huber, Logistic, LogSumExp, QuadraticForm
+from cvx_spqr.program.tail import Tail
+
+
+def recession(program: Program, box: np.ndarray) -> Program:
+    """The program in a direction d with `|d| <= box`.
+
+    Along a d that is feasible here with a negative objective, the original objective falls for
+    ever and no constraint ever rises.
+    """
+    limits: list[tuple[Affine, bool]] = []
+
+    def far_away(node: Node) -> Affine | None:
+        function, z = node.function, node.input
+        match function:
+            case Interval() | Ball() | Product() | Total():
+                return None
+            case Tail():
+                return Node(Tail(function.width, function.caps, function.total), z, node.key).output
+            case LogSumExp():
+                return Node(Tail(function.width, 1.0), z, node.key).output
+            case Logistic():
+                return Node(Interval(0.0), z, node.key).output
+            case Huber():
+                slope = Interval(-1.0 if function.low else 0.0)
+                return Node(slope, z, node.key).output.mapped(2 * function.limit)
+            # The rest outgrow any line, so their inputs must not move the wrong way at all.
+            case Power() | SteepPower():
+                limits.append((z, not function.one_sided))
+            case Exp():
+                limits.append((z, False))
+            case BarrierPower():
+                limits.append((-z, False))
+            case QuadraticForm():
+                limits.append((z.mapped(function.hessian), True))
+            case _:
+                limits.append((z, True))
+        return Affine(node.size, {})
+
+    far = program.rewritten(far_away, lambda argument: Affine(argument.size, argument.terms))
+    limits += [(Affine(box.size, {program.x: sign}, -box), False) for sign in (1.0, -1.0)]
+    z = stack([far.constraints.input, *(limit for limit, _ in limits)])
+    flags = [np.full(limit.size, is_equality) for limit, is_equality in limits]
+    cone = Cone(np.concatenate([far.constraints.function.equality, *flags]))
+    return replace(
+        far,
+        constraints=Node(cone, z, far.constraints.key),
+        sizes=np.zeros(z.size),
+        lower=np.where(np.isfinite(program.lower), 0.0, -box),
+        upper=np.where(np.isfinite(program.upper), 0.0, box),
+    )

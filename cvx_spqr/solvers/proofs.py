@@ -1,0 +1,42 @@
+"""Proofs that a program has no optimum."""
+
+import numpy as np
+
+from cvx_spqr.program.graph import Program
+from cvx_spqr.program.recession import recession
+from cvx_spqr.program.tape import Tape, Vectors
+from cvx_spqr.solvers.optimality import lagrangian
+from cvx_spqr.solvers.scales import Scales
+
+# A proof of infeasibility excludes every point within this many radii.
+_INFEASIBLE_WITHIN = 1e7
+#: Along a ray, a change this small beside an input's spread is rounding.
+RAY_ROUNDING = 1e-9
+
+
+def infeasibility(scales: Scales, direct: Vectors, duals: Vectors) -> tuple[bool, float]:
+    """Whether the constraints, weighted by their multipliers, stay positive all around a point.
+
+    The second result is the gain below which their gradient would prove it.
+    """
+    constraints = scales.program.constraints
+    bound = lagrangian(scales, direct, duals)
+    rounding = 1e-12 * np.abs(duals[constraints]) @ scales.reach(constraints)
+    enough = float(bound.outputs[constraints].sum() - rounding) / _INFEASIBLE_WITHIN
+    gradient = scales.tape.backward(bound, {constraints: np.ones(constraints.size)})
+    return scales.gain(gradient[scales.program.x]) < enough, abs(enough)
+
+
+def is_descent_ray(program: Program, direction: np.ndarray, unit: np.ndarray) -> bool:
+    """Whether the objective falls for ever along `direction`, with no constraint ever rising."""
+    if not direction.any():
+        return False
+    radius = unit * np.abs(direction / unit).max()
+    far = recession(program, 2 * radius)
+    tape = Tape(far.roots, [far.x])
+    trace = tape.forward(tape.direct(direction))
+    # Only the terms that the direction really moves can excuse a rise as rounding.
+    scales = Scales(far, tape, trace, np.maximum(np.abs(direction), 1e-2 * radius))
+    rise = far.constraints.function.violation(trace.inputs[far.constraints])
+    falls = trace.outputs[far.objective][0] < -1e3 * RAY_ROUNDING * scales.objective
+    return bool(falls and np.all(rise <= RAY_ROUNDING * scales.spreads[far.constraints]))
