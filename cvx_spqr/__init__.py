@@ -1,5 +1,7 @@
 """The superquantile (CVaR) for cvxpy, with fast solvers. Importing it registers them."""
 
+import typing as _typing
+
 from cvx_spqr import dispatch as _dispatch
 from cvx_spqr import risk
 from cvx_spqr.crosscheck import cross_check
@@ -15,5 +17,23 @@ __all__ = [
     "smoothed_superquantile",
     "superquantile",
 ]
+
+# Left out of __all__ and imported on first use, because they need scikit-learn.
+_TOOLBOX = (
+    "OracleSmoothGradient",
+    "OracleStochasticGradient",
+    "OracleStochasticSubgradient",
+    "OracleSubgradient",
+    "RiskOptimizer",
+)
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in _TOOLBOX:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    import cvx_spqr.learn
+
+    return getattr(cvx_spqr.learn, name)
+
 
 _dispatch.register_all()

@@ -6,6 +6,7 @@ evidence for the averaged point, and the next multipliers of the constraints.
 
 import numpy as np
 
+from cvx_spqr.program.dual_sets import Cone
 from cvx_spqr.program.function import Dualised, Local
 from cvx_spqr.program.graph import Node
 from cvx_spqr.program.operators import Rows
@@ -33,7 +34,7 @@ class Round:
         self._weights = {node: np.zeros(node.input.size) for node in here.duals}
 
     def _rule(self, node: Node, z: np.ndarray) -> Local:
-        if node is self.here.program.constraints:
+        if isinstance(node.function, Cone):
             return z, node.function.project(self._centre + z / self._mu) * self._open
         return node.function.exact(z)
 

@@ -33,7 +33,7 @@ class Sgd(Stepper):
         self.steps = max(_LEAST_STEPS, self._batches.per_epoch // 4)
         self.is_automatic &= run.settings.decay_epochs is None
         self._first_size, self._taken = self.size, 0
-        self._last, self._idle = here.measured, 0
+        self._last, self._idle, self._must_decay = here.measured, 0, False
         run.stage = "batch"
         run.rows = min(self._batches.size, max(node.input.size for node in here.program.nodes))
 
@@ -65,19 +65,19 @@ class Sgd(Stepper):
             x = geometry.project(x - self.size * velocity)
 
     def adapt(self, now: Optimality, jitter: float, travel: float) -> None:
-        super().adapt(now, jitter, travel)
-        # The bias of the batches leaves an error that no step size removes.
+        # The bias and noise of the batches leave an error that no step size removes.
         tolerance = self._settings.eps * now.scale
-        gain = abs(self._last.objective - now.objective)
-        is_idle = self.is_settled and gain < _WORTHWHILE * tolerance and jitter < tolerance
+        is_level = abs(self._last.objective - now.objective) < _WORTHWHILE * tolerance
+        self._must_decay, self._last = is_level and jitter >= tolerance, now
+        super().adapt(now, jitter, travel)
+        is_idle = self.is_settled and is_level and jitter < tolerance
         self._idle = self._idle + 1 if is_idle and now.violation <= self._settings.eps else 0
-        self._last = now
         self.has_stalled |= self._idle >= _PATIENCE and self._settings.decay_epochs is None
 
     def resize(self, factor: float) -> None:
         if self._settings.decay_epochs is not None:
             return
-        if factor < 1:
+        if factor < 1 or self._must_decay:
             self.size *= self._settings.decay
         elif self.is_automatic and (factor > 1.5 or not self.is_settled):
             self.size *= 2

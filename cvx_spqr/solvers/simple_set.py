@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvx_spqr.program import operators as ops
+from cvx_spqr.program.dual_sets import Cone
 from cvx_spqr.program.graph import Program
 from cvx_spqr.risk.simplex import projection
 from cvx_spqr.solvers.metric import Metric
@@ -19,7 +20,9 @@ class SimpleSet:
     def __init__(self, program: Program) -> None:
         self._program = program
         x, z = program.x, program.constraints.input
-        self._equality = program.constraints.function.equality
+        cone = program.constraints.function
+        assert isinstance(cone, Cone)
+        self._equality = cone.equality
         self._offset = ops.full(z.offset, z.size)
         linear = ops.as_matrix(z.terms[x], x.size) if x in z.terms else (z.size, x.size)
         matrix = sp.csr_array(linear)

@@ -1,0 +1,178 @@
+"""Linear models fitted to the superquantile of their loss, as cvxpy problems."""
+
+import numbers
+import warnings
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import log_softmax
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from cvx_spqr.modeling.atoms import superquantile
+from cvx_spqr.modeling.scenarios import scenarios
+from cvx_spqr.risk.checks import normalised_weights
+
+_DATA: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
+# Scores that vary by less than this over the samples move no probability by a thousandth.
+_COLLAPSED = 1e-3
+# On so few numbers, digits beyond the solver's default cost milliseconds.
+_SMALL_DATA, _FINE_EPS, _FINE_STEPS = 5000, 1e-12, 100
+
+
+class _LinearModel(BaseEstimator):
+    """Minimises `superquantile(losses, p) + alpha / 2 * |w|^2`. The intercept is free."""
+
+    def __init__(
+        self,
+        p: float = 0.5,
+        alpha: float = 1e-4,
+        fit_intercept: bool = True,
+        solver: str = "SPQR_LBFGS",
+        solver_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.p, self.alpha, self.fit_intercept = p, alpha, fit_intercept
+        self.solver, self.solver_options = solver, solver_options
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _losses(self, scores: cp.Expression, y: np.ndarray) -> cp.Expression:
+        raise NotImplementedError
+
+    def _solve(
+        self, X: Any, y: np.ndarray, weights: np.ndarray | None, outputs: tuple[int, ...] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients, one row a feature, and the intercept. `outputs` is its shape."""
+        if not isinstance(self.alpha, numbers.Real) or not 0 <= float(self.alpha) < np.inf:
+            raise ValueError(f"alpha must be a finite number from 0, not {self.alpha!r}.")
+        w = cp.Variable((X.shape[1], *outputs))
+        intercept = cp.Variable((1, *outputs) if outputs else ())
+        scores = scenarios(X) @ w
+        if self.fit_intercept:
+            scores += np.ones((X.shape[0], 1)) @ intercept if outputs else intercept
+        objective = superquantile(self._losses(scores, y), self.p, weights)
+        if self.alpha:
+            objective += self.alpha / 2 * cp.sum_squares(w)
+        self._minimise(cp.Problem(cp.Minimize(objective)), X.shape[0] * w.size)
+        found = intercept.value if self.fit_intercept else np.zeros(outputs)
+        return w.value, np.reshape(found, outputs)
+
+    def _minimise(self, problem: cp.Problem, size: int) -> None:
+        options = dict(self.solver_options or {})
+        may_refine = size <= _SMALL_DATA and str(self.solver).upper() == "SPQR_LBFGS"
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(solver=self.solver, **options)
+            status, self.n_iter_ = problem.status, problem.solver_stats.num_iters
+            if may_refine and not options and status == cp.OPTIMAL:
+                problem.solve(solver=self.solver, eps=_FINE_EPS, max_iter=_FINE_STEPS)
+                self.n_iter_ += problem.solver_stats.num_iters
+        if problem.status not in cp.settings.SOLUTION_PRESENT:
+            raise cp.SolverError(f"{self.solver} ended as {problem.status!r}. Try another solver.")
+        if status != cp.OPTIMAL:
+            warnings.warn(
+                f"{self.solver} stopped with status {status!r}. Raise alpha, allow more "
+                "iterations in solver_options, or try another solver.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+
+    def _scores(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, **_DATA)
+        return X @ self.coef_.T + self.intercept_
+
+
+class SuperquantileRegressor(RegressorMixin, _LinearModel):
+    """Ridge regression on the worst `1 - p` share of the squared errors.
+
+    It minimises their mean plus `alpha / 2 * |coef_|^2`. `solver` is any cvxpy solver's name,
+    and `solver_options` are its keywords.
+    """
+
+    def _losses(self, scores: cp.Expression, y: np.ndarray) -> cp.Expression:
+        return cp.square(y - scores)
+
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        X, targets = validate_data(self, X, y, y_numeric=True, **_DATA)
+        self.coef_, intercept = self._solve(*_weighted(X, targets, sample_weight))
+        self.intercept_ = float(intercept)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self._scores(X)
+
+
+class SuperquantileClassifier(ClassifierMixin, _LinearModel):
+    """Logistic regression, binary or multinomial, on the worst `1 - p` share of the log losses.
+
+    It minimises their mean plus `alpha / 2 * |coef_|^2`. `solver` is any cvxpy solver's name,
+    and `solver_options` are its keywords.
+    """
+
+    def _losses(self, scores: cp.Expression, y: np.ndarray) -> cp.Expression:
+        if self.classes_.size == 2:
+            return cp.logistic(cp.multiply(1.0 - 2.0 * y, scores))
+        is_true = 1.0 * (y[:, None] == np.arange(self.classes_.size))
+        return cp.log_sum_exp(scores, axis=1) - cp.sum(cp.multiply(is_true, scores), axis=1)
+
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        X, labels = validate_data(self, X, y, **_DATA)
+        check_classification_targets(labels)
+        X, labels, weights = _weighted(X, labels, sample_weight)
+        self.classes_, codes = np.unique(labels, return_inverse=True)
+        count = self.classes_.size
+        if count < 2:
+            raise ValueError(
+                f"The samples of positive weight have only one class, {self.classes_[0]}. "
+                "Give at least two classes."
+            )
+        w, intercept = self._solve(X, codes, weights, () if count == 2 else (count,))
+        self.coef_ = np.atleast_2d(w.T)
+        # Adding one number to every class's intercept changes nothing.
+        self.intercept_ = np.atleast_1d(intercept if count == 2 else intercept - intercept.mean())
+        if np.ptp(X @ w, axis=0).max() < _COLLAPSED:
+            remedy = f"Lower p, now {self.p}, or alpha." if self.p else "Lower alpha."
+            warnings.warn(
+                "The optimum has collapsed to w = 0, so every sample gets the same probabilities: "
+                f"no linear model beats that on the worst samples. {remedy}",
+                stacklevel=2,
+            )
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Each class's score or, for two classes, the log odds of the second."""
+        scores = self._scores(X)
+        return scores[:, 0] if self.classes_.size == 2 else scores
+
+    def _class_scores(self, X: Any) -> np.ndarray:
+        scores = self._scores(X)
+        return np.hstack([np.zeros_like(scores), scores]) if self.classes_.size == 2 else scores
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        return log_softmax(self._class_scores(X), axis=1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return np.exp(self.predict_log_proba(X))
+
+    def predict(self, X: Any) -> np.ndarray:
+        best = self._class_scores(X).argmax(axis=1)
+        return self.classes_[best]
+
+
+def _weighted(X: Any, y: np.ndarray, given: Any) -> tuple[Any, np.ndarray, np.ndarray | None]:
+    """The samples of positive weight, and their weights."""
+    if isinstance(given, numbers.Real):
+        given = np.full(len(y), given)
+    weights = normalised_weights(given, len(y))
+    if weights is None or weights.all():
+        return X, y, weights
+    kept = np.flatnonzero(weights)
+    return X[kept], y[kept], weights[kept]
