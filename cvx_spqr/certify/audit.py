@@ -1,7 +1,7 @@
 """The full pass: the true objective and violation at a point, from all the data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -19,14 +19,21 @@ _HALVINGS = 8
 class Audit:
     """A point, with each tail's bound set to its value.
 
-    `violation` is relative. `price` is what the duals say that mending it would cost.
+    `violation` is relative. `excess` holds, by id, how far the violated constraints are missed,
+    and `price` is what the duals say that mending them would cost.
     """
 
     point: Point
     losses: list[np.ndarray]
     objective: float
     violation: float
-    price: float
+    excess: Point
+    price: float = 0.0
+
+    def priced(self, duals: Point) -> "Audit":
+        """The same point under these duals, if they make it dearer."""
+        costs = (np.abs(duals.get(key, 0.0)).ravel() * x.ravel() for key, x in self.excess.items())
+        return replace(self, price=max(self.price, float(sum(map(np.nansum, costs)))))
 
     @property
     def merit(self) -> float:
@@ -45,9 +52,11 @@ class Auditor:
         variables = self._skeleton.variables + [tail.bound for tail in self._skeleton.tails]
         return {v.id: _projected(v, point.get(v.id)) for v in variables}
 
-    def anywhere(self, rng: np.random.Generator) -> Point:
+    def anywhere(self, rng: np.random.Generator, units: Point) -> Point:
         """A random point that meets the attributes. Unlike at zero, its losses do not tie."""
-        return self({v.id: rng.random(v.shape) for v in self._skeleton.variables}, {}).point
+        variables = self._skeleton.variables
+        point = {v.id: rng.random(v.shape) * dense(units.get(v.id, 1.0)) for v in variables}
+        return self(point, {}).point
 
     def __call__(self, point: Point, duals: Point) -> Audit:
         evaluate, losses = Evaluator(self.admissible(point)), []
@@ -64,7 +73,7 @@ class Auditor:
 
     def _judged(self, evaluate: Evaluator, losses: list[np.ndarray], duals: Point) -> Audit:
         objective = float(dense(evaluate(self._skeleton.objective)).real)
-        violation = price = 0.0
+        violation, missed = 0.0, {}
         nudged: list[Evaluator] = []
         for constraint in self._skeleton.constraints:
             # Cones hold no tails, and the exact solver's own residual covers them.
@@ -75,10 +84,9 @@ class Auditor:
                     size = np.fmax(_NUDGE * size, _sensitivity(evaluate, nudged, *parts[:2]))
                     relative = np.nan_to_num(excess / size, nan=np.inf, posinf=np.inf)
                     violation = max(violation, float(relative[excess != 0].max()))
-                    dual = np.abs(duals.get(constraint.id, 0.0)).ravel(order="F")
-                    price += float(np.nansum(dual * excess.ravel(order="F")))
+                    missed[constraint.id] = excess
         objective = objective if np.isfinite(objective) else np.inf
-        return Audit(evaluate.point, losses, objective, violation, price)
+        return Audit(evaluate.point, losses, objective, violation, missed).priced(duals)
 
     def along(self, centre: Audit, solution: Audit, duals: Point) -> tuple[Audit, Audit]:
         """A point just beyond the best one on the way from the centre to a solution, and that."""

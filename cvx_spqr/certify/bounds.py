@@ -5,8 +5,8 @@ import numpy as np
 from cvx_spqr.certify.audit import Audit
 from cvx_spqr.modeling.trees import Point
 
-# An optimum below this share of the objective's unit cannot be told from zero.
-_NEAR_ZERO = 1e-4
+# Bounds this close to zero, in units of the objective and of eps, cannot be told from it.
+_NEAR_ZERO = 1e-3
 
 
 class Bounds:
@@ -14,42 +14,61 @@ class Bounds:
 
     def __init__(self, eps: float) -> None:
         self._eps = eps
-        self.lower = -np.inf
-        self.duals: Point = {}
-        self.best: Audit | None = None
+        self._offers: list[tuple[float, Point]] = []
         self._floor = 0.0
+        self.best: Audit | None = None
 
     def _rank(self, audit: Audit) -> tuple[float, float]:
-        """Feasible points come first, by their distance from the bound, and then the others.
-
-        A point that gains from its slight violation is no better than one that loses as much.
-        """
+        """Feasible points go by their merit, ahead of all others, which go by their violation."""
         feasible = audit.violation <= self._eps and audit.merit < np.inf
-        gain = max(self.lower - audit.objective, 0.0)
-        return (0.0, max(audit.merit, self.lower) + gain) if feasible else (1.0, audit.violation)
+        return (0.0, audit.merit + audit.price) if feasible else (1.0, audit.violation)
 
     def offer_point(self, audit: Audit) -> None:
         if self.best is None or self._rank(audit) <= self._rank(self.best):
             self.best = audit
 
     def offer_bound(self, bound: float, duals: Point) -> None:
-        if bound > self.lower:
-            self.lower, self.duals = bound, duals
+        if bound > -np.inf:
+            self._offers.append((bound, duals))
+            self.best = self.best and self.best.priced(duals)
 
-    def allow_for_zero(self, unit: float) -> None:
-        """Once nothing can be refined, measure a gap around zero against the objective's unit."""
-        self._floor = _NEAR_ZERO * unit
+    def _standing(self) -> tuple[float, Point]:
+        """The best bound that no feasible point has refuted."""
+        ceiling = self.upper + self._eps * max(abs(self.upper), self._floor)
+        standing = [offer for offer in self._offers if offer[0] <= ceiling]
+        return max(standing, key=lambda offer: offer[0], default=(-np.inf, {}))
+
+    @property
+    def lower(self) -> float:
+        return self._standing()[0]
+
+    @property
+    def duals(self) -> Point:
+        return self._standing()[1]
 
     @property
     def upper(self) -> float:
         return self.best.merit if self.best and self._rank(self.best)[0] == 0 else np.inf
 
     @property
+    def is_near_zero(self) -> bool:
+        """Whether there are bounds, and zero may be what they enclose."""
+        bounds = [bound for bound, _ in self._offers]
+        return self.upper < np.inf and any(
+            abs(self.upper) <= 10 * abs(self.upper - b) for b in bounds[-1:]
+        )
+
+    def allow_for_zero(self, unit: float) -> None:
+        """Measure a gap around zero against a share of the objective's unit."""
+        if abs(self.upper) <= self._eps * _NEAR_ZERO * unit:
+            self._floor = _NEAR_ZERO * unit
+
+    @property
     def gap(self) -> float:
         """The relative spread of both bounds and the best point's objective."""
-        if self.best is None or not np.isfinite([self.lower, self.upper]).all():
+        figures = np.array([self.lower, self.upper, self.best.objective if self.best else np.inf])
+        if not np.isfinite(figures).all():
             return np.inf
-        figures = np.array([self.lower, self.upper, self.best.objective])
         spread = float(np.ptp(figures))
         return spread and spread / max(float(np.abs(figures).max()), self._floor)
 

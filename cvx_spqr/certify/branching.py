@@ -46,7 +46,6 @@ class _Cut:
     row: np.ndarray
     limit: float
     shortfall: float
-    spread: float
 
 
 def _tangent_at(tail: Tail, evaluate: Evaluator) -> tuple[Tangent, np.ndarray, np.ndarray]:
@@ -106,7 +105,7 @@ class _Master:
         return self._recover(self.units.primal(x), np.zeros_like(self.units.program.b))[0]
 
     def cuts(self, x: np.ndarray) -> list[_Cut]:
-        """One cut for each tail, divided by the tail's size so that tolerances are relative."""
+        """One cut for each tail, divided by the tail's spread so that tolerances are relative."""
         x, evaluate = self.units.primal(x), Evaluator({})
         for z in self._inputs:
             evaluate.assume(z, x[self._columns[id(z)]])
@@ -119,10 +118,11 @@ class _Master:
             limit = row @ x - risk
             (own,) = self._columns[id(tail.bound)]
             row[own] = -1.0
-            size = max(abs(risk), 1e-3 * float(np.abs(losses).mean())) or self.units.columns[own]
-            spread = 1.0 if tail.is_mean else abs(risk - losses.mean()) / size
+            # The spread of the losses, unlike their size, ignores a common offset.
+            spread = max(risk - losses.mean(), np.abs(losses - losses.mean()).mean())
+            size = max(spread, 1e-5 * abs(risk), 1e-5 * self.units.columns[own])
             row *= self.units.columns / size
-            cuts.append(_Cut(row, limit / size, (risk - x[own]) / size, spread))
+            cuts.append(_Cut(row, limit / size, (risk - x[own]) / size))
         return cuts
 
     def prices(self, row_duals: np.ndarray, cuts: list[_Cut]) -> np.ndarray:
@@ -148,7 +148,9 @@ class _Master:
             self._cut_factors = list(itertools.compress(self._cut_factors, ~dropped))
         for index, cut in cuts.items():
             columns = np.flatnonzero(cut.row).astype(np.int32)
-            self.highs.addRow(-np.inf, cut.limit, columns.size, columns, cut.row[columns])
+            added = self.highs.addRow(-np.inf, cut.limit, columns.size, columns, cut.row[columns])
+            if added == highspy.HighsStatus.kError:
+                raise GaveUp
             self._cut_factors.append((index, self._own(index, cut)))
 
 
@@ -247,7 +249,7 @@ class Tree:
                     value
                     + master.units.unit * master.prices(np.array(solution.row_dual), cuts).sum()
                 )
-                is_close = all(cut.shortfall <= _ROUGHLY * cut.spread for cut in missed.values())
+                is_close = all(cut.shortfall <= _ROUGHLY for cut in missed.values())
                 if (is_close and hoped < cutoff) or count >= _MOST_CUTS_BEFORE_BRANCHING:
                     return x
             master.add(missed, np.array(solution.row_value))

@@ -38,6 +38,10 @@ class Cones:
             first += heights.sum()
         return starts
 
+    def inequalities(self, height: int) -> np.ndarray:
+        """Which of the rows are linear inequalities."""
+        return (np.arange(height) >= self.zero) & (np.arange(height) < self.linear)
+
     @property
     def linear(self) -> int:
         return self.zero + self.nonneg
@@ -86,15 +90,5 @@ class ConeProgram:
     def objective(self, x: np.ndarray) -> float:
         return float(x @ (self.P @ x / 2 + self.c) + self.offset)
 
-    def seen_from(self, x: np.ndarray) -> Self:
-        """The same program in the step from `x`."""
-        return replace(self, c=self.c + self.P @ x, offset=self.objective(x), b=self.b - self.A @ x)
-
     def without_objective(self) -> Self:
         return replace(self, P=sp.csr_array(self.P.shape), c=np.zeros_like(self.c), offset=0.0)
-
-    def dual_bound(self, x: np.ndarray, z: np.ndarray) -> float:
-        """The dual objective, less what its residual could be worth at a point as large as x."""
-        curvature = self.P @ x
-        residual = curvature + self.c + self.A.T @ z
-        return float(self.offset - x @ curvature / 2 - self.b @ z - np.abs(residual) @ np.abs(x))

@@ -1,10 +1,12 @@
 """Exact solves of one cvxpy problem, in better and better units, each judged by its residuals."""
 
+import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvx_spqr.certify import backends, scaling
 from cvx_spqr.certify.cones import ConeProgram
@@ -16,8 +18,9 @@ _UNDECIDED = cp.settings.INFEASIBLE_OR_UNBOUNDED
 _DOUBTED = {cp.INFEASIBLE: cp.INFEASIBLE_INACCURATE, cp.UNBOUNDED: cp.UNBOUNDED_INACCURATE}
 # A dual residual above this, in balanced units, gives no bound.
 _DUAL_FEASIBLE = 1e-7
-# How far out an unbounded ray is followed, in balanced units.
+# A long way, in balanced units.
 _FAR = 1e3
+_LOOSE = 1e-5
 # How often a solve is repeated in units taken from its own solution.
 _ZOOMS = 2
 
@@ -26,8 +29,8 @@ _ZOOMS = 2
 class Answer:
     """One solve, in the problem's units.
 
-    The status `optimal` says only that there is a point: `bound` and `residual` say how good.
-    For an unbounded problem `point` lies far along a ray, if the solver gave one.
+    `bound` and `residual` say how good a point is, whatever the status. For an unbounded problem
+    `point` lies far along a ray, if the solver gave one.
     """
 
     status: str
@@ -37,8 +40,19 @@ class Answer:
     residual: float = np.inf
 
 
+def _without_loose_limits(units: scaling.Scaled) -> ConeProgram:
+    """Limits far beyond the solution cost a solver its accuracy. The answer is judged with them."""
+    program = units.program
+    loose = program.cones.inequalities(program.b.size) & (
+        scaling.row_sizes(program.A) < _LOOSE * program.b
+    )
+    if not loose.any() or program.whole.size:
+        return program
+    return replace(program, A=sp.csr_array(sp.diags_array(1.0 * ~loose) @ program.A))
+
+
 class ExactSolve:
-    """A minimisation, compiled once. `unit` is the size of its objective that its data suggests."""
+    """A minimisation, compiled once. `has_zoomed` once a second solve has confirmed a first."""
 
     def __init__(self, problem: cp.Problem, options: Options, clock: Clock) -> None:
         data, self._recover = cone_data(problem)
@@ -47,32 +61,57 @@ class ExactSolve:
         self._clock = clock
         self._tolerance = float(np.clip(options.eps / 100, 1e-12, 1e-8))
         self._first = scaling.scaled(self._program)
-        self.unit = self._first.unit
-        self.variable_units = self._recover(self._first.columns, np.zeros_like(data["b"]))[0]
+        self.has_zoomed = False
+        self.variable_units = self._point(self._first.columns)
+
+    def _point(self, x: np.ndarray) -> Point:
+        return self._recover(x, np.zeros_like(self._program.b))[0]
+
+    @functools.cached_property
+    def _centred(self) -> scaling.Scaled:
+        return scaling.scaled(self._program, scaling.least_squares_point(self._first))
+
+    @property
+    def unit(self) -> float:
+        """The size of the objective that the data suggests, with large offsets discounted."""
+        return float(np.clip(self._centred.unit, 1e-4 * self._first.unit, self._first.unit))
+
+    def _beginnings(self) -> Iterator[scaling.Scaled]:
+        yield self._first
+        yield self._centred
+        yield scaling.unscaled(self._program)
 
     def answers(self) -> Iterator[Answer]:
         """Answers for as long as the caller wants a better one and there are units left to try."""
-        for fresh in (self._first, scaling.unscaled(self._program)):
-            units, tolerance = fresh, self._tolerance
-            for _ in range(_ZOOMS + 1 if fresh is self._first else 2):
+        for units in self._beginnings():
+            for zoom in range(_ZOOMS + 1):
                 if self._clock.expired():
                     return
-                reply = backends.call(self._solver, units.program, tolerance, self._clock.left())
-                yield self._judged(units, reply)
-                if reply.status != cp.OPTIMAL or reply.x is None or reply.z is None:
+                tolerance = max(self._tolerance / 30**zoom, 1e-13)
+                program = _without_loose_limits(units) if units is self._first else units.program
+                reply = backends.call(self._solver, program, tolerance, self._clock.left())
+                answer = self._judged(units, reply)
+                self.has_zoomed |= zoom > 0 and answer.bound > -np.inf
+                yield answer
+                if answer.status != cp.OPTIMAL or reply.x is None or reply.z is None:
                     break
-                units, tolerance = self._near(units, reply.x, reply.z), max(tolerance / 30, 1e-13)
+                units = self._near(units, reply.x, reply.z)
 
+    @functools.cached_property
     def feasibility(self) -> str:
         """The status without the objective, which tells an unbounded model from an empty one."""
-        program = self._first.program.without_objective()
-        return backends.call(self._solver, program, 1e-8, self._clock.left()).status
+        program = self._centred.program.without_objective()
+        reply = backends.call(self._solver, program, 1e-8, self._clock.left())
+        if reply.status == cp.INFEASIBLE:
+            return self._without_optimum(self._centred, reply).status
+        return reply.status
 
     def _near(self, units: scaling.Scaled, x: np.ndarray, z: np.ndarray) -> scaling.Scaled:
+        """Units for the step from a nearly optimal point, from the slacks of its inactive rows."""
         program, cones = units.program, units.program.cones
-        slack, place = program.b - program.A @ x, np.arange(program.b.size)
-        active = (place < cones.zero) | ((place < cones.linear) & (slack < z))
-        return scaling.scaled_near(self._program, units.primal(x), active)
+        active = cones.inequalities(z.size) & (program.b - program.A @ x < z)
+        active[: cones.zero] = True
+        return scaling.scaled(self._program, units.primal(x), active)
 
     def _judged(self, units: scaling.Scaled, reply: backends.Reply) -> Answer:
         program, x = units.program, reply.x
@@ -81,39 +120,52 @@ class ExactSolve:
             return self._without_optimum(units, reply)
         if x is None or not (np.isfinite(x).all() and np.isfinite(z).all()):
             return Answer(cp.USER_LIMIT if reply.status == cp.USER_LIMIT else cp.SOLVER_ERROR)
-        slack = program.b - program.A @ x
-        if reply.slack is None:
-            place = np.arange(slack.size)
-            allowed = np.where(place < program.cones.zero, 0, np.maximum(slack, 0))
-            misfit = np.where(place < program.cones.linear, slack - allowed, 0)
+        misfit = program.b - program.A @ x
+        misfit = np.where(program.cones.inequalities(z.size), np.minimum(misfit, 0), misfit)
+        conic = slice(program.cones.linear, None)
+        if reply.slack is not None:
+            misfit[conic] -= reply.slack[conic]
         else:
-            misfit = slack - reply.slack
+            misfit[conic] = 0.0 if reply.status == cp.OPTIMAL else np.inf
         residual = np.abs(misfit).max(initial=0.0) / max(1.0, np.abs(x).max())
-        bound = reply.bound
-        if reply.z is not None:
-            gradient = program.P @ x + program.c
-            size = max(np.abs(gradient).max(), np.abs(z).max(initial=0.0)) or 1.0
-            if np.abs(gradient + program.A.T @ z).max() <= _DUAL_FEASIBLE * size:
-                bound = program.dual_bound(x, z)
         point, duals = self._recover(units.primal(x), units.dual(z))
-        return Answer(
-            cp.OPTIMAL, point, {} if reply.z is None else duals, units.unit * bound, residual
-        )
+        if reply.z is None:
+            return Answer(reply.status, point, {}, units.unit * reply.bound, residual)
+        bound = self._dual_bound(units, x, z) if reply.status == cp.OPTIMAL else -np.inf
+        return Answer(reply.status, point, duals, bound, residual)
+
+    def _dual_bound(self, units: scaling.Scaled, x: np.ndarray, z: np.ndarray) -> float:
+        """The dual objective, less what its residual could be worth at the true optimum."""
+        program = units.program
+        gradient = program.P @ x + program.c
+        residual = np.abs(gradient + program.A.T @ z)
+        if residual.max() > _DUAL_FEASIBLE * max(np.abs(gradient).max(), np.abs(z).max(initial=1)):
+            return -np.inf
+        # That optimum may lie back towards zero, or be as large as the data suggests.
+        elsewhere = np.minimum(np.abs(units.origin) / units.columns, _FAR)
+        reach = np.abs(x) + (elsewhere if units.is_balanced else self._first.columns)
+        dual = program.offset - x @ (program.P @ x) / 2 - program.b @ z
+        return float(units.unit * (dual - residual @ reach))
 
     def _without_optimum(self, units: scaling.Scaled, reply: backends.Reply) -> Answer:
         """Doubt a proof that does not reach as far out as the program's own rows do."""
         program, status = units.program, reply.status
+        doubted = _DOUBTED.get(status, status)
         if reply.x is None or reply.z is None:
+            status = status if units.is_balanced else doubted
             return Answer(cp.UNBOUNDED if status == _UNDECIDED else status)
-        sizes = scaling.row_sizes(program.A)
-        reach = np.max(np.abs(program.b[sizes > 0]) / sizes[sizes > 0], initial=1.0)
+        balanced = units if units.is_balanced else self._first
+        b, sizes = balanced.program.b, scaling.row_sizes(balanced.program.A)
         point: Point = {}
         if status.startswith(cp.INFEASIBLE):
-            error, gain = program.A.T @ reply.z, -program.b @ reply.z
+            # A loose upper limit pushes no point far out.
+            sizes[(b > 0) & program.cones.inequalities(b.size)] = 0
+            error = (program.A.T @ reply.z) * balanced.columns / units.columns
+            gain = -program.b @ reply.z
         else:
-            error, gain = program.A @ reply.x + reply.slack, -program.c @ reply.x
-            far = units.primal(reply.x * _FAR / np.abs(reply.x).max())
-            point = self._recover(far, np.zeros(program.b.size))[0]
-        if not np.abs(error).max(initial=0.0) * reach <= 1e-3 * gain:
-            status = _DOUBTED.get(status, status)
-        return Answer(status, point)
+            error = program.A @ reply.x + reply.slack
+            gain = -program.c @ reply.x if units.is_balanced else -np.inf
+            point = self._point(units.primal(reply.x * _FAR / np.abs(reply.x).max()))
+        reach = np.max(np.abs(b[sizes > 0]) / sizes[sizes > 0], initial=1.0)
+        is_sound = np.abs(error).max(initial=0.0) * reach <= 1e-3 * gain
+        return Answer(status if is_sound else doubted, point)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator, cg, lsqr
 
 from cvx_spqr.certify.cones import ConeProgram
 
@@ -30,6 +30,7 @@ class Scaled:
     rows: sp.csr_array
     unit: float
     origin: np.ndarray | float = 0.0
+    is_balanced: bool = True
 
     def primal(self, x: np.ndarray) -> np.ndarray:
         return self.origin + self.columns * x
@@ -40,7 +41,7 @@ class Scaled:
 
 def unscaled(program: ConeProgram) -> Scaled:
     rows = sp.eye_array(program.b.size, format="csr")
-    return Scaled(program, np.ones(program.c.size), rows, 1.0)
+    return Scaled(program, np.ones(program.c.size), rows, 1.0, is_balanced=False)
 
 
 def _square(size: int, diagonal: np.ndarray, *entries: tuple) -> sp.csr_array:
@@ -158,7 +159,7 @@ def _log_scales(
     """
     linear = np.arange(b.size) < program.cones.linear
     known = b != 0 if uninformative is None else (b != 0) & ~uninformative
-    limits = known & linear & (b > 0) & (np.arange(b.size) >= program.cones.zero)
+    limits = known & (b > 0) & program.cones.inequalities(b.size)
     demands = known & linear & ~limits
     log_b = np.log(np.where(known, np.abs(b), 1.0))
     weights = 1.0 * known
@@ -173,8 +174,14 @@ def _log_scales(
     return fit.solve(log_b, weights)
 
 
-def scaled(program: ConeProgram, uninformative: np.ndarray | None = None) -> Scaled:
-    """The program in balanced units. The right-hand sides of `uninformative` rows get no say."""
+def scaled(
+    program: ConeProgram, origin: np.ndarray | None = None, uninformative: np.ndarray | None = None
+) -> Scaled:
+    """The program in balanced units, for the step from `origin`.
+
+    The right-hand sides of `uninformative` rows get no say in the units.
+    """
+    origin = np.zeros(program.c.size) if origin is None else origin
     height = program.b.size
     products = _product_cones(program, sp.hstack([program.A, program.b[:, None]], format="csr"))
     signs = np.ones(height)
@@ -183,7 +190,9 @@ def scaled(program: ConeProgram, uninformative: np.ndarray | None = None) -> Sca
     turn = _square(height, signs, (products, products + 1, 1.0), (products + 1, products, 1.0))
     halves = np.ones(height)
     halves[np.r_[products, products + 1]] = 0.5
-    A, b = turn @ program.A, turn @ program.b
+    A = turn @ program.A
+    b = turn @ program.b - A @ origin  # in this order, or 1 + p would lose the digits of a tiny p
+    program = replace(program, c=program.c + program.P @ origin, offset=program.objective(origin))
 
     ties, leader = _ties(program, products)
     log_rows, log_columns = _log_scales(_Fit(program, A, ties), program, b, uninformative)
@@ -203,9 +212,12 @@ def scaled(program: ConeProgram, uninformative: np.ndarray | None = None) -> Sca
     unit = float(max(np.abs(c).max(), np.abs(P.data).max(initial=0.0))) or 1.0
     objective = {"P": P / unit, "c": c / unit, "offset": program.offset / unit}
     result = replace(program, A=sp.csr_array(stretch @ A), b=stretch @ b, **objective)
-    return Scaled(result, columns, sp.csr_array(stretch @ turn), unit)
+    return Scaled(result, columns, sp.csr_array(stretch @ turn), unit, origin)
 
 
-def scaled_near(program: ConeProgram, x: np.ndarray, active: np.ndarray) -> Scaled:
-    """Units for the step from a nearly optimal `x`, taken from the slacks of inactive rows."""
-    return replace(scaled(program.seen_from(x), active), origin=x)
+def least_squares_point(units: Scaled) -> np.ndarray:
+    """A point that takes up what the right-hand sides share, such as a large offset."""
+    program, movable = units.program, np.ones(units.columns.size)
+    movable[program.whole] = 0.0
+    A = program.A @ sp.diags_array(movable)
+    return units.primal(lsqr(A, program.b, atol=1e-12, btol=1e-12, iter_lim=200)[0])

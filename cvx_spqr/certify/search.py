@@ -77,7 +77,7 @@ class Search:
 
     def branch(self) -> str | None:
         """Settle an integer model in one tree, or leave what the tree found to `run`."""
-        somewhere = Evaluator(self._audit.anywhere(self.rng))
+        somewhere = Evaluator(self._audit.anywhere(self.rng, {}))
         tree, finished = None, False
         with contextlib.suppress(GaveUp):
             tree = Tree(self._skeleton, somewhere, self.bounds, self._options.eps, self._clock)
@@ -92,6 +92,8 @@ class Search:
         if finished and tree.lower == np.inf:
             return cp.INFEASIBLE
         self.bounds.offer_bound(tree.lower, {})
+        if finished and self.bounds.is_near_zero:
+            self.bounds.allow_for_zero(tree.master.units.unit)
         self._record(tree.master.height)
         return cp.OPTIMAL if self.bounds.closed else None
 
@@ -102,18 +104,20 @@ class Search:
         claims: set[str] = set()
         for answer in solve.answers():
             claims.add(answer.status)
-            if answer.status == cp.OPTIMAL:
-                audit = self._take(relaxation, answer)
-                if self.bounds.closed:
-                    return cp.OPTIMAL
-                if self._is_merged() and self._is_loose(relaxation, answer, audit):
-                    self._refine(answer, audit)
-                    return None
-            elif answer.status.startswith(cp.UNBOUNDED) and self._is_merged():
+            if answer.status.startswith(cp.UNBOUNDED) and self._is_merged():
                 self._restrain(answer)
                 return None
-            elif answer.status in (cp.INFEASIBLE, cp.UNBOUNDED) and cp.OPTIMAL not in claims:
+            if answer.status in (cp.INFEASIBLE, cp.UNBOUNDED) and cp.OPTIMAL not in claims:
                 break
+            if answer.point and answer.status not in cp.settings.INF_OR_UNB:
+                audit = self._take(relaxation, answer)
+                if (solve.has_zoomed or self._is_integer) and self.bounds.is_near_zero:
+                    self.bounds.allow_for_zero(solve.unit)
+                if self.bounds.closed:
+                    return cp.OPTIMAL
+                if answer.status == cp.OPTIMAL and self._is_loose(relaxation, answer, audit):
+                    self._refine(answer, audit, relaxation.holds_at(audit.point))
+                    return None
         if self._clock.expired() and not {cp.INFEASIBLE, cp.UNBOUNDED} & claims:
             return cp.USER_LIMIT
         return self._conclude(relaxation, solve, claims)
@@ -129,14 +133,14 @@ class Search:
 
     def _is_loose(self, relaxation: Relaxation, answer: Answer, audit: Audit) -> bool:
         """Whether it is the merging, and not the exact solver's error, that keeps the gap open."""
-        if not relaxation.holds_at(audit.point):
-            return True
+        if not self._is_merged() or not relaxation.holds_at(audit.point):
+            return self._is_merged()
         relaxed = self._audit.supposing(audit, relaxation.risks(audit.point), answer.duals)
         if audit.violation > max(self._options.eps, 2 * relaxed.violation, answer.residual):
             return True
         return bool(abs(audit.merit - relaxed.merit) >= abs(relaxed.merit - answer.bound) / 2)
 
-    def _refine(self, answer: Answer, audit: Audit) -> None:
+    def _refine(self, answer: Answer, audit: Audit, is_bound: bool) -> None:
         """Split the groups that straddle the quantile, and move the centre towards the solution."""
         centre = self._audit(self._centre, answer.duals)
         if self._is_integer:
@@ -144,7 +148,7 @@ class Search:
         else:
             probe, best = self._audit.along(centre, audit, answer.duals)
         self._centre = best.point
-        shortfall = audit.merit - answer.bound if answer.bound > -np.inf else np.inf
+        shortfall = abs(audit.merit - answer.bound) if is_bound else np.inf
         stalled = not shortfall < self._shortfall / 2
         self._shortfall = min(shortfall, self._shortfall)
         for partition, losses in zip(self._partitions, probe.losses, strict=True):
@@ -157,19 +161,17 @@ class Search:
             far = self._audit(answer.point, {})
             for partition, losses in zip(self._partitions, far.losses, strict=True):
                 partition.note(losses)
-        self._widen_all()
+        self._widen_all(2.0)
 
-    def _widen_all(self) -> None:
+    def _widen_all(self, factor: float) -> None:
         for partition in self._partitions:
-            partition.widen(2.0)
+            partition.widen(factor)
 
     def _conclude(self, relaxation: Relaxation, solve: ExactSolve, claims: set[str]) -> str | None:
         """The exact solver has nothing more to give on this relaxation."""
         bounds = self.bounds
-        if cp.OPTIMAL in claims:
-            bounds.allow_for_zero(solve.unit)
-            if bounds.gap <= _NEARLY:
-                return cp.OPTIMAL if bounds.closed else cp.OPTIMAL_INACCURATE
+        if cp.OPTIMAL in claims and bounds.gap <= _NEARLY:
+            return cp.OPTIMAL_INACCURATE
         is_empty = bounds.upper == np.inf and bool(
             claims & {cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE}
         )
@@ -178,13 +180,14 @@ class Search:
             return None
         if is_empty and cp.INFEASIBLE in claims:
             return cp.INFEASIBLE
+        if bounds.upper == np.inf and relaxation.is_global and solve.feasibility == cp.INFEASIBLE:
+            return cp.INFEASIBLE
         if self._is_merged():
-            self._widen_all()
+            self._widen_all(8.0)
             return None
         for status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
             if status in claims and bounds.lower == -np.inf:
-                verdicts = {cp.OPTIMAL: status, cp.INFEASIBLE: cp.INFEASIBLE}
-                return verdicts.get(solve.feasibility(), cp.UNBOUNDED_INACCURATE)
+                return status if solve.feasibility == cp.OPTIMAL else cp.UNBOUNDED_INACCURATE
         if is_empty:
             return cp.INFEASIBLE_INACCURATE
         is_usable = bounds.best and bounds.best.violation <= _NEARLY

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvx_spqr.certify import start
-from cvx_spqr.certify.audit import Auditor, require_finite_data
+from cvx_spqr.certify.audit import require_finite_data
 from cvx_spqr.certify.search import Search
 from cvx_spqr.certify.settings import Clock, Options
 from cvx_spqr.certify.skeleton import Skeleton
@@ -58,9 +58,7 @@ def _begin(
             return "first_order"
     origin, point = "last_solution", _last_points.get(problem) if warm_start else None
     if point is None:
-        origin, point = "subsample", start.subsample_start(skeleton, settings, clock, search.rng)
-    if point is None:
-        origin, point = "random", Auditor(skeleton).anywhere(search.rng)
+        origin, point = start.subsample_start(skeleton, settings, clock, search.rng)
     if not is_integer:
         point = start.newton_steps(skeleton, point, settings, clock)
     search.start_at(point, {} if origin == "subsample" else None)

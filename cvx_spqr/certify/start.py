@@ -56,22 +56,24 @@ def _sample(tail: Tail, count: int, rng: np.random.Generator) -> list[Block]:
 
 def subsample_start(
     skeleton: Skeleton, options: Options, clock: Clock, rng: np.random.Generator
-) -> Point | None:
-    """The exact optimum on a random sample of the scenarios, if it has one."""
+) -> tuple[str, Point]:
+    """The exact optimum on a random sample of the scenarios, or a random point if it has none."""
     blocks = [
         _sample(tail, 2 * width(tail.rows) + 200 if tail.rows else 0, rng)
         for tail in skeleton.tails
     ]
-    answer = _first_answer(skeleton, blocks, options, clock)
-    return answer.point if answer else None
+    solve, answer = _rough_solve(skeleton, blocks, options, clock)
+    if answer:
+        return "subsample", answer.point
+    return "random", Auditor(skeleton).anywhere(rng, solve.variable_units)
 
 
-def _first_answer(
+def _rough_solve(
     skeleton: Skeleton, blocks: list[list[Block]], options: Options, clock: Clock
-) -> Answer | None:
+) -> tuple[ExactSolve, Answer | None]:
     solve = ExactSolve(Relaxation(skeleton, blocks).stated(), replace(options, eps=1e-5), clock)
     answer = next(solve.answers(), None)
-    return answer if answer and answer.status == cp.OPTIMAL else None
+    return solve, answer if answer and answer.status == cp.OPTIMAL else None
 
 
 def _quadratic_model(tail: Tail, centre: Evaluator) -> list[Block] | None:
@@ -111,7 +113,7 @@ def newton_steps(skeleton: Skeleton, point: Point, options: Options, clock: Cloc
         blocks = [model for model in models if model]
         if len(blocks) < len(models) or clock.expired():
             break
-        answer = _first_answer(skeleton, blocks, options, clock)
+        _, answer = _rough_solve(skeleton, blocks, options, clock)
         if answer is None:
             break
         here, solution = audit(point, answer.duals), audit(answer.point, answer.duals)
