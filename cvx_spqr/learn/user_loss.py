@@ -54,13 +54,15 @@ class _PerSample:
         self.compiled: Callable[..., None] | None = None
 
     def __call__(self, w: np.ndarray, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        out = np.empty((len(Y), *np.shape(self._function(w, X[0], Y[0]))))
+        first = self._function(w, X[0], Y[0])
+        out = np.empty((len(Y), *np.shape(first)))
+        out[0] = first
         self._calls_left -= len(Y)
         if self._calls_left < 0:
             self._calls_left = np.inf
             self.compiled = self._compile(w, X, Y, out)
         if self.compiled is None:
-            _fill(self._function, w, X, Y, out)
+            _fill(self._function, w, X[1:], Y[1:], out[1:])
         else:
             self.compiled(w, X, Y, out.reshape(len(Y), -1))
         return out

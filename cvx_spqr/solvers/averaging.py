@@ -22,6 +22,8 @@ _FIRST_STEPS, _MOST_STEPS, _LENGTHENING = 50, 2000, 1.15
 _STILL = 0.1
 # The constraints' smoothing, as a fraction of their spreads.
 _WIDEST, _NARROWEST = 0.3, 1e-8
+# Subgradients crawl along valleys, where the optimum is farther than the stationarity assumes.
+_CAUTION = 3
 # This many rounds in a row without feasibility, or with growth, suggest that no optimum exists.
 _SUSPICIOUS = 6
 
@@ -93,7 +95,7 @@ class AveragingMethod:
             here.move(*oracle.average(eps))
             now = here.measured
             run.record(now)
-            if now.error <= eps:
+            if now.error <= eps and (most_rounds or _CAUTION * now.stationarity <= eps):
                 return here.result(it.OPTIMAL)
             if verdict := watch.verdict(before):
                 return verdict
@@ -132,11 +134,8 @@ class _Watch:
                 return here.result(it.INFEASIBLE)
         if self._growing >= _SUSPICIOUS and it.RAY in self._unasked:
             self._unasked.remove(it.RAY)
-            stage, run.stage = run.stage, "ray"
-            found = search(Position(here.program, start, eps), run, eps, None)
-            run.stage = stage
-            if found.status == it.RAY:
-                return found
+            if (ray := search.ray(here, run)) is not None:
+                return replace(here.result(it.RAY), ray=ray)
         return None
 
 

@@ -11,6 +11,7 @@ from cvx_spqr.program.function import Dualised, Local
 from cvx_spqr.program.graph import Node
 from cvx_spqr.program.operators import Rows
 from cvx_spqr.program.tape import Tape, Trace, Vectors
+from cvx_spqr.solvers.optimality import lagrangian
 from cvx_spqr.solvers.position import Position
 from cvx_spqr.solvers.simple_set import Geometry
 
@@ -94,11 +95,8 @@ class Round:
             weights = self._weights[node]
             mean = np.where(weights > 0, total / weights, slopes[node])
             duals[node] = node.function.nearest(mean)
-
-        def frozen(node: Node, z: np.ndarray) -> Local:
-            return node.function.frozen(z, duals[node]) if node in duals else node.function.exact(z)
-
-        gradient = self._adjoints(tape, tape.forward(direct, frozen), program.objective)[program.x]
+        bound = lagrangian(self.here.scales, direct, duals)
+        gradient = self._adjoints(tape, bound, program.objective)[program.x]
         # So soft a metric leaves uncancelled only a gradient that `eps` easily tolerates.
         stiffness = 0.1 * eps * self.here.measured.gain_unit * self.geometry.diagonal
         held = self.geometry.simple.multipliers(x, gradient, stiffness)

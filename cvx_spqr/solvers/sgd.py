@@ -71,7 +71,8 @@ class Sgd(Stepper):
         self._must_decay, self._last = is_level and jitter >= tolerance, now
         super().adapt(now, jitter, travel)
         is_idle = self.is_settled and is_level and jitter < tolerance
-        self._idle = self._idle + 1 if is_idle and now.violation <= self._settings.eps else 0
+        is_short = now.violation <= self._settings.eps < now.error
+        self._idle = self._idle + 1 if is_idle and is_short else 0
         self.has_stalled |= self._idle >= _PATIENCE and self._settings.decay_epochs is None
 
     def resize(self, factor: float) -> None:

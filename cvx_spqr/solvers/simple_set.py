@@ -64,7 +64,7 @@ class SimpleSet:
         # What each variable takes off the excess is a point of a capped simplex.
         rates = -np.sign(excess) * self._prices
         ends = np.where(rates > 0, self._program.upper[priced], self._program.lower[priced])
-        room = np.minimum(rates * (ends - x[priced]), abs(excess))
+        room = np.minimum(rates * (ends - x[priced]), 2 * abs(excess))
         if not room.any():
             return x, 0.0
         centre, slope = rates * (point - x)[priced], rates * rates / diagonal[priced]
