@@ -7,7 +7,16 @@ import numpy as np
 from cvx_spqr.program.function import Curvature, Dualised, Local
 
 
-class Interval(Dualised):
+class _Clipped(Dualised):
+    """Duals that are each clipped to an interval of their own."""
+
+    def slack(
+        self, z: np.ndarray, dual: np.ndarray, centre: np.ndarray, mu: np.ndarray
+    ) -> np.ndarray:
+        return z - mu * (dual - centre)
+
+
+class Interval(_Clipped):
     """Duals in [low, 1]: `abs` for a low end of -1, `pos` for 0."""
 
     is_positive = True
@@ -38,7 +47,7 @@ class Interval(Dualised):
         return np.abs(z)
 
 
-class Cone(Dualised):
+class Cone(_Clipped):
     """The constraints `z <= 0`, or `z == 0` where `equality` holds. Duals are multipliers."""
 
     def __init__(self, equality: np.ndarray) -> None:

@@ -149,6 +149,12 @@ class Dualised(Function):
     def project(self, point: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def slack(
+        self, z: np.ndarray, dual: np.ndarray, centre: np.ndarray, mu: np.ndarray
+    ) -> np.ndarray | None:
+        """How far each entry is from where the smoothed function is curved, if that is known."""
+        return None
+
     def margin(self, z: np.ndarray) -> np.ndarray | None:
         """Each group's distance from a kink, or None if no expansion is safe anywhere."""
         return None

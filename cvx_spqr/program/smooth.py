@@ -49,7 +49,7 @@ class Logistic(Function):
         return Curvature(slope * (1 - slope))
 
     def typical_slope(self, z: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        return expit(z + spread)
+        return expit(z + np.minimum(spread, 5))
 
 
 class Exp(Function):

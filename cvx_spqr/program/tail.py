@@ -114,6 +114,15 @@ class Tail(Dualised):
         fractional = ((dual > 0) & (dual < self.caps)).ravel()
         return Curvature(fractional / (self.penalty + (0.0 if mu is None else mu)), np.ones(z.size))
 
+    def slack(
+        self, z: np.ndarray, dual: np.ndarray, centre: np.ndarray, mu: np.ndarray
+    ) -> np.ndarray | None:
+        if self.penalty or z.size > self.width:
+            return None
+        levels = z - mu * (dual - centre)
+        # The threshold is the level of any row with room left, and below those of the full ones.
+        return levels - np.max(levels, where=dual < self.caps, initial=levels.min())
+
     def margin(self, z: np.ndarray) -> np.ndarray | None:
         if self.penalty:
             return None

@@ -13,7 +13,9 @@ _MEMORY = 20
 # A round is solved when the decrease still predicted is this share of the decrease achieved.
 _SETTLED = 1e-2
 # Levenberg-Marquardt damping, which keeps a step within a few widths of the smoothing.
-_CAUTION = 0.01
+_CAUTION = 0.002
+# The barrier at kinks ahead, as a share of the last step's decrease.
+_BARRIER = 0.04
 
 
 class _InverseHessian:
@@ -49,13 +51,14 @@ def _refresh_period(problem: Subproblem, metric: Metric) -> float:
     if not metric.is_dense:
         return 40 if metric.rows is None else 2 + len(metric.rows) / 60
     rows = min(most_rows(size), problem.tape.cost / size)
-    return (0.3 * rows + size) * size**2 / 30 / (problem.tape.cost + 4 * size**2 + 3e5)
+    return (0.3 * rows + size) * size**2 / 45 / (problem.tape.cost + 4 * size**2 + 3e5)
 
 
 def minimise(problem: Subproblem, point: Point, goal: Goal, run: Run) -> tuple[Point, int]:
     """Minimise from `point`. Return the last point and the number of steps."""
     scales = problem.scales
     inverse = None
+    decrease = 0.0
     achieved, caution = 0.0, _CAUTION
     age, idle = 0.0, 0
     least_gain = np.inf
@@ -73,7 +76,14 @@ def minimise(problem: Subproblem, point: Point, goal: Goal, run: Run) -> tuple[P
         if inverse is None or age >= _refresh_period(problem, inverse.metric):
             damping = caution * scales.gain(gradient) / scales.objective / goal.width
             restraint = (problem.weight + damping) * scales.restraint.values
-            inverse, age = _InverseHessian(problem.curvature(point).plus(restraint)), 0
+            inverse, age = (
+                _InverseHessian(
+                    problem.curvature(
+                        point, _BARRIER * (decrease or scales.gain(gradient) * goal.width)
+                    ).plus(restraint)
+                ),
+                0,
+            )
             direction = -inverse.times(gradient)
         slope = float(gradient @ direction)
         if not slope < 0:

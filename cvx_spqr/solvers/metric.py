@@ -74,10 +74,10 @@ class Metric:
 def assemble(tape: Tape, trace: Trace | None, local: hessian.Curvatures) -> Metric:
     """The Hessian of these curvatures at a trace or, without one, of the direct parts."""
     size = tape.leaves[0].size
-    if size <= DENSE_LIMIT:
+    if 0 < size <= DENSE_LIMIT:
         return Metric(hessian.matrix(tape, trace, local, most_rows(size)))
     rest, stiff = dict(local), []
-    room = min(_MOST_RANK, _MOST_ENTRIES // size) if trace is not None else 0
+    room = min(_MOST_RANK, _MOST_ENTRIES // (size + 1)) if trace is not None else 0
     jacobians = Jacobians(tape, trace)
     # The last nodes are the constraints and tails, whose few curved rows are the stiffest.
     for node, own in reversed(local.items()):

@@ -37,6 +37,14 @@ class Position:
         self._scaled_at = self.x
         self._terms: Scales | None = None
 
+    def _bent(self) -> bool:
+        """Whether an exponential has changed so much that its scales are out of date."""
+        return any(
+            abs(np.log(self.trace.outputs[node].sum() / node.function.value(z).sum())) > 2
+            for node, z in self.scales.inputs.items()
+            if node.function.has_unit and node.function.is_positive
+        )
+
     def move(self, x: np.ndarray, duals: Vectors, width: float | None = None) -> None:
         """Go to a new point and measure it. `width` is the smoothing that led there."""
         before, self.width = self.x, width
@@ -44,7 +52,7 @@ class Position:
         self.duals, self.units = duals, self.units.following(self.x)
         radius = self.units.radius(self.x)
         drift = _length((self.x - self._scaled_at) / radius)
-        if drift > 0.3 or np.abs(np.log(radius / self.scales.radius)).max() > 1:
+        if drift > 0.3 or np.abs(np.log(radius / self.scales.radius)).max() > 1 or self._bent():
             self._rescale()
         self.stride = _length((self.x - before) / self.scales.radius)
         self._measure(self.stride)

@@ -50,6 +50,11 @@ class Scales:
         """What a change in the variables' last digits does to the objective."""
         return self._propagated(1e-11, 1e-14)[2]
 
+    @cached_property
+    def is_bound(self) -> np.ndarray:
+        """Which constraints involve one variable and nothing else."""
+        return self.program.constraints.input.reads_one(self.program.x)
+
     def reach(self, node: Node) -> np.ndarray:
         """How far each entry of an input has to move to matter."""
         return self.spreads[node] + node.function.distance(self.inputs[node])
@@ -84,7 +89,9 @@ class Scales:
         constraints = self.program.constraints
         near = np.sum((self.spreads[constraints] / self.reach(constraints)) ** 2)
         # Constraints beyond the number of variables must not make every step look long.
-        return assemble(self.tape, None, self._curvatures(1 / max(near / self.radius.size, 1)))
+        return assemble(
+            self.tape, None, self._curvatures(1 / max(near / (self.radius.size + 1), 1))
+        )
 
     @cached_property
     def metric(self) -> Metric:
@@ -102,12 +109,11 @@ class Scales:
 
     def balanced_units(self) -> np.ndarray:
         """Units in which every variable has about the same effect on the model."""
-        objective, constraints = self.program.roots
         # A bound says nothing of how one variable compares with another, and a cost says little.
-        local = self._curvatures(1.0 * ~constraints.input.reads_one(self.program.x))
+        local = self._curvatures(1.0 * ~self.is_bound)
         effect = hessian.diagonal(self.tape, None, local)
         if not effect.all():
-            cost = {objective: Curvature(np.array([1 / self.objective]))}
+            cost = {self.program.objective: Curvature(np.array([1 / self.objective]))}
             effect = np.where(effect > 0, effect, hessian.diagonal(self.tape, None, cost))
         known = (effect > 0) & np.isfinite(effect)
         unit = np.where(known, effect, 1.0) ** -0.5

@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from cvx_spqr.program import hessian
-from cvx_spqr.program.function import Local
+from cvx_spqr.program.function import Curvature, Local
 from cvx_spqr.program.graph import Node
 from cvx_spqr.program.tape import Trace, Vectors
 from cvx_spqr.solvers.metric import Metric, assemble
 from cvx_spqr.solvers.scales import Scales
+
+_LEAST_SHARE = 0.03
 
 
 @dataclass
@@ -45,7 +47,7 @@ class Subproblem:
         self, scales: Scales, centres: Vectors, mu: Vectors, anchor: np.ndarray, weight: float
     ) -> None:
         self.scales, self.tape, self.program = scales, scales.tape, scales.program
-        self.mu, self.anchor, self.weight = mu, anchor, weight
+        self._centres, self.mu, self.anchor, self.weight = centres, mu, anchor, weight
         self.seeds = {root: np.ones(root.size) for root in self.program.roots}
         self._functions = {node: node.function.exact for node in self.tape.nodes}
         for node, centre in centres.items():
@@ -82,10 +84,26 @@ class Subproblem:
 
         return at_step
 
-    def curvature(self, point: Point) -> Metric:
-        """The Hessian at a point, without the proximal term."""
-        local = hessian.curvatures(self.tape, point.trace, point.adjoints, self.mu.get)
-        return assemble(self.tape, point.trace, local)
+    def curvature(self, point: Point, energy: float = 0.0) -> Metric:
+        """The Hessian at a point, without the proximal term.
+
+        A kink that is not yet reached adds what a barrier of this `energy` would. Steps then
+        slow down for many kinks at once, instead of stopping at each in turn.
+        """
+        trace = point.trace
+        local = hessian.curvatures(self.tape, trace, point.adjoints, self.mu.get)
+        for node in [node for node in self.mu if node in local and energy > 0]:
+            mu, dual = self.mu[node], trace.slopes[node]
+            slack = node.function.slack(trace.inputs[node], dual, self._centres[node], mu)
+            if slack is not None:
+                stiffness = np.maximum(point.adjoints[node], 0) / mu
+                share = 1 / (1 + stiffness * slack * slack / energy)
+                # Each row costs its part of a Gram matrix, but a bound costs nothing.
+                least: float | np.ndarray = _LEAST_SHARE
+                if node is self.program.constraints:
+                    least = np.where(self.scales.is_bound, 0, least)
+                local[node] = Curvature((share > least) * share * stiffness, local[node].flat)
+        return assemble(self.tape, trace, local)
 
     def duals(self, point: Point) -> Vectors:
         return {node: point.trace.slopes[node] for node in self.mu}

@@ -44,7 +44,7 @@ def initial_units(program: Program, tape: Tape) -> Units:
         # A square root after the first turn settles quadratic spreads, which would oscillate.
         factor = scales.size_in_data() ** (0.5 if turn else 1)
         radius, previous = np.clip(factor * scales.balanced_units(), 1e-100, 1e100), radius
-        if np.abs(np.log(radius / previous)).max() < 1:
+        if np.abs(np.log(radius / previous)).max(initial=0) < 1:
             break
     return Units(radius, 1.0, 1e-3)
 
@@ -59,7 +59,7 @@ def _log_balanced(tape: Tape) -> np.ndarray:
     found, height = [], 0
     for node in tape.nodes:
         if tape.direct_links[node] and node.input.size:
-            step = -(-node.input.size // max(_ENTRIES_PER_NODE // size, 30))
+            step = -(-node.input.size // max(_ENTRIES_PER_NODE // (size + 1), 30))
             rows, columns, values = ops.nonzeros(
                 jacobians.of_input(node, np.arange(0, node.input.size, step))
             )
@@ -79,6 +79,6 @@ def _log_balanced(tape: Tape) -> np.ndarray:
             balanced -= (np.bincount(rows, balanced) / per_row)[rows]
             change = np.bincount(columns, balanced, size) / per_column
             log_unit -= change
-            if np.abs(change).max() < 0.1:
+            if np.abs(change).max(initial=0) < 0.1:
                 break
     return np.exp(log_unit)

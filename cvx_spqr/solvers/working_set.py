@@ -28,6 +28,8 @@ Bands = dict[Hashable, Band]
 _GROWTH = 8
 # A band narrows by this factor after a step that went as promised, and widens after a bad one.
 _NARROWING, _WIDENING = 10, 3
+# A start with a larger error than this would only pass on its wrong scales.
+_TOO_FAR = 30
 _SAMPLE_ROUNDS, _BAND_ROUNDS = 6, 30
 
 
@@ -93,6 +95,13 @@ def _without_scenario_duals(iterate: Iterate, program: Program) -> Iterate:
     return replace(iterate, duals={k: v for k, v in iterate.duals.items() if k in shared})
 
 
+def _warm_or_cold(program: Program, start: Iterate, eps: float) -> Position:
+    here = Position(program, start, eps)
+    if start.x.any() and not here.measured.error <= _TOO_FAR:
+        return Position(program, Iterate(np.zeros(program.x.size)), eps)
+    return here
+
+
 def _sample_start(program: Program, start: Iterate, method: Method, run: Run) -> State:
     """A point from ever larger samples, and bands wide enough for what they leave uncertain."""
     nodes = long_nodes(program)
@@ -108,7 +117,8 @@ def _sample_start(program: Program, start: Iterate, method: Method, run: Run) ->
             bands = {n.key: Band(_reach(n, sample, _GROWTH)) for n in long_nodes(sample)}
             sample = _reduce(sample, State(start, bands), run)[0]
         tolerance = min(0.05 * _noise(program) / share, 3e-2)
-        result = method(Position(sample, start, tolerance), run, tolerance, _SAMPLE_ROUNDS)
+        begin = Position if start.units else _warm_or_cold
+        result = method(begin(sample, start, tolerance), run, tolerance, _SAMPLE_ROUNDS)
         found = result.iterate
         # A sample can be unbounded or infeasible when the whole is not. Its point is still of use.
         if result.ray is not None:
@@ -128,6 +138,14 @@ class _Step:
     result: Result
     tolerance: float
 
+    def retried(self, after: Bands) -> State:
+        """The state before the step, with wider bands that keep the rows that crossed."""
+        bands = {
+            key: replace(band, reach=_WIDENING * band.reach, pinned=after[key].pinned)
+            for key, band in self.state.bands.items()
+        }
+        return State(self.state.iterate, bands)
+
     def shortfall(self, after: Position) -> float:
         """The share of the promised progress that the rows left out have undone."""
         penalties = 2 * np.abs(after.duals[after.program.constraints])
@@ -141,50 +159,56 @@ class _Step:
         return float((reached - promised) / (max(start - promised, 0) + slack))
 
 
-def _on_bands(program: Program, state: State, method: Method, run: Run) -> tuple[Result, Bands]:
+def _full_pass(program: Program, state: State, run: Run) -> tuple[Position, State]:
+    reduced, state = _reduce(program, state, run)
+    here = Position(reduced, state.iterate, run.settings.eps)
+    run.full_passes += 1
+    run.record(here.measured, "full pass")
+    return here, state
+
+
+def _on_bands(
+    program: Program, here: Position, state: State, method: Method, run: Run
+) -> tuple[Result, Bands]:
+    """Alternate solves on the bands with full passes, from a full pass just made."""
     eps, least = run.settings.eps, _least_reach(program)
     step: _Step | None = None
     least_error, idle = np.inf, 0
-    while True:
-        reduced, state = _reduce(program, state, run)
-        here = Position(reduced, state.iterate, eps)
-        error = here.measured.error
-        run.full_passes += 1
-        run.record(here.measured, "full pass")
-        if error <= eps or run.exhausted:
-            return here.result(it.OPTIMAL if error <= eps else it.LIMIT), state.bands
-        run.stage = "band"
-        if all(band.kept is None for band in state.bands.values()):
-            return method(here, run, eps, None), state.bands
+    run.stage = "band"
+    while (error := here.measured.error) > eps and not run.exhausted:
         shortfall = step.shortfall(here) if step else 0.0
         if step and not shortfall <= 1:
-            bands = {
-                key: replace(band, reach=_WIDENING * band.reach, pinned=state.bands[key].pinned)
-                for key, band in step.state.bands.items()
-            }
-            state, step = State(step.state.iterate, bands), None
+            here, state = _full_pass(program, step.retried(state.bands), run)
+            step = None
             continue
         if step and step.result.status == it.INACCURATE and error <= 2 * step.result.measured.error:
             return here.result(it.INACCURATE), state.bands
         idle = 0 if error < 0.5 * least_error else idle + 1
         least_error = min(error, least_error)
 
-        # A wide band is only a step on the way to a narrow one, and needs no accurate solve.
+        # A guarded band is only a step on the way to a narrow one, and needs no accurate solve.
         is_wide = idle <= 1 and any(band.guarded for band in state.bands.values())
-        tolerance = max(eps, is_wide * min(error / 4, 0.01 * _noise(program), 2e-3))
+        tolerance = max(eps, min(error / 4, 0.01 * _noise(program), 2e-3)) if is_wide else eps / 2
+        if all(band.kept is None for band in state.bands.values()):
+            # Ties can make a band the whole at first. If they remain, so does the whole.
+            if step or not is_wide:
+                return method(here, run, eps, None), state.bands
+            tolerance = max(eps, min(error / 4, 3e-2))
         before = here.measured
-        result = method(here, run, tolerance if is_wide else eps / 2, _BAND_ROUNDS)
+        result = method(here, run, tolerance, _BAND_ROUNDS)
         step = _Step(state, before, result, tolerance)
         if result.status == it.INFEASIBLE:
             if all(band.is_relaxation for band in state.bands.values()):
                 return result, state.bands
-            bands = {k: replace(b, must_relax=True) for k, b in state.bands.items()}
+            bands = {key: replace(band, must_relax=True) for key, band in state.bands.items()}
             state, step = State(state.iterate, bands), None
         elif result.ray is not None and is_descent_ray(program, result.ray, here.units.unit):
             return result, state.bands
         else:
             factor = _WIDENING if idle >= 2 else 1 if shortfall > 0.1 or idle else 1 / _NARROWING
             state = State(result.iterate, _resized(state.bands, factor, least))
+        here, state = _full_pass(program, state, run)
+    return here.result(it.OPTIMAL if error <= eps else it.LIMIT), state.bands
 
 
 def solve(program: Program, state: State, method: Method, run: Run) -> tuple[Result, Bands]:
@@ -193,11 +217,12 @@ def solve(program: Program, state: State, method: Method, run: Run) -> tuple[Res
     if not nodes:
         run.stage, run.rows = "all", max(node.input.size for node in program.nodes)
         eps = run.settings.eps
-        here = Position(program, state.iterate, eps)
-        return method(here, run, eps, None), {}
+        return method(_warm_or_cold(program, state.iterate, eps), run, eps, None), {}
     if all(node.key in state.bands for node in nodes):
         bands = {n.key: state.bands[n.key].reopened(_reach(n, program, 1)) for n in nodes}
-        state = State(state.iterate, bands)
-    else:
-        state = _sample_start(program, state.iterate, method, run)
-    return _on_bands(program, state, method, run)
+        here, state = _full_pass(program, State(state.iterate, bands), run)
+        if here.measured.error <= _TOO_FAR:
+            return _on_bands(program, here, state, method, run)
+        state = State(Iterate(np.zeros(program.x.size)))
+    state = _sample_start(program, state.iterate, method, run)
+    return _on_bands(program, *_full_pass(program, state, run), method, run)
