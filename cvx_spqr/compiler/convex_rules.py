@@ -133,7 +133,7 @@ def _by_group(build: Builder, expr: Any, z: Affine, make: Callable[[int], Functi
     function, groups = make(width), runs.size // width
     if width < _LONG_GROUP or not 1 < groups <= width // 20:
         return build.node(expr, function, runs)
-    slices = (function.input_rows(slice(group, group + 1)) for group in range(groups))
+    slices = (slice(start, start + width) for start in range(0, runs.size, width))
     return stack([build.node(expr, function, runs.gathered(s), s.start) for s in slices])
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from cvx_spqr.program import operators as ops
-from cvx_spqr.program.function import Function
+from cvx_spqr.program.dual_sets import Cone
+from cvx_spqr.program.function import Dualised, Function
 from cvx_spqr.program.operators import Operator, Rows
 
 _clock = itertools.count()
@@ -89,6 +90,12 @@ class Node:
     def output(self) -> Affine:
         return Affine(self.size, {self: 1.0})
 
+    @property
+    def dualised(self) -> Dualised:
+        """The function of a node that has duals."""
+        assert isinstance(self.function, Dualised)
+        return self.function
+
     def reading(self, argument: Affine) -> "Node":
         """This node with another input."""
         if argument is self.input:
@@ -114,6 +121,11 @@ class Program:
     @property
     def roots(self) -> tuple[Node, Node]:
         return self.objective, self.constraints
+
+    @property
+    def cone(self) -> Cone:
+        assert isinstance(self.constraints.function, Cone)
+        return self.constraints.function
 
     @property
     def nodes(self) -> list[Node]:

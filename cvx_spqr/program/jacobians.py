@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.graph import Node
@@ -41,7 +42,7 @@ class Jacobians:
                     continue
                 term = ops.compose(narrow, self._of_output(source, columns))
             total = term if total is None else total + term
-        return ops.selection(rows * 0, self._x.size, 0.0) if total is None else ops.compact(total)
+        return ops.compact(sp.csr_array((rows.size, self._x.size)) if total is None else total)
 
     def _of_output(self, node: Node, rows: np.ndarray) -> Matrix:
         name = (node, rows.tobytes())

@@ -51,7 +51,7 @@ def recession(program: Program, box: np.ndarray) -> Program:
     limits += [(Affine(box.size, {program.x: sign}, -box), False) for sign in (1.0, -1.0)]
     z = stack([far.constraints.input, *(limit for limit, _ in limits)])
     flags = [np.full(limit.size, is_equality) for limit, is_equality in limits]
-    cone = Cone(np.concatenate([far.constraints.function.equality, *flags]))
+    cone = Cone(np.concatenate([far.cone.equality, *flags]))
     return replace(
         far,
         constraints=Node(cone, z, far.constraints.key),

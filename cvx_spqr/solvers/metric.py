@@ -77,7 +77,7 @@ def assemble(tape: Tape, trace: Trace | None, local: hessian.Curvatures) -> Metr
     if 0 < size <= DENSE_LIMIT:
         return Metric(hessian.matrix(tape, trace, local, most_rows(size)))
     rest, stiff = dict(local), []
-    room = min(_MOST_RANK, _MOST_ENTRIES // (size + 1)) if trace is not None else 0
+    room = min(_MOST_RANK, _MOST_ENTRIES // (size + 1)) if trace is not None and size else 0
     jacobians = Jacobians(tape, trace)
     # The last nodes are the constraints and tails, whose few curved rows are the stiffest.
     for node, own in reversed(local.items()):

@@ -54,7 +54,7 @@ class Optimality:
 
 def lagrangian(scales: Scales, direct: Vectors, duals: Vectors) -> Trace:
     def frozen(node: Node, z: np.ndarray) -> Local:
-        return node.function.frozen(z, duals[node]) if node in duals else node.function.exact(z)
+        return node.dualised.frozen(z, duals[node]) if node in duals else node.function.exact(z)
 
     return scales.tape.forward(direct, frozen)
 
@@ -84,7 +84,7 @@ def assess(
     """
     tape, (objective, constraints) = scales.tape, scales.program.roots
     value = float(true.outputs[objective][0])
-    excess = constraints.function.violation(true.inputs[constraints])
+    excess = scales.program.cone.violation(true.inputs[constraints])
     relative_excess = excess / _constraint_sizes(terms)
     violation = _worst(relative_excess)
     if not scales.has_objective:
@@ -127,4 +127,6 @@ def _constraint_sizes(scales: Scales) -> np.ndarray:
     """The size of each constraint's constant side or else of the variables, within its spread."""
     spread = scales.spreads[scales.program.constraints]
     stated = scales.program.sizes
-    return np.clip(np.where(stated > 0, stated, scales.radius.max()), 1e-6 * spread, spread)
+    return np.clip(
+        np.where(stated > 0, stated, scales.radius.max(initial=0)), 1e-6 * spread, spread
+    )

@@ -52,7 +52,11 @@ class Position:
         self.duals, self.units = duals, self.units.following(self.x)
         radius = self.units.radius(self.x)
         drift = _length((self.x - self._scaled_at) / radius)
-        if drift > 0.3 or np.abs(np.log(radius / self.scales.radius)).max() > 1 or self._bent():
+        if (
+            drift > 0.3
+            or np.abs(np.log(radius / self.scales.radius)).max(initial=0) > 1
+            or self._bent()
+        ):
             self._rescale()
         self.stride = _length((self.x - before) / self.scales.radius)
         self._measure(self.stride)
@@ -71,7 +75,7 @@ class Position:
 
 
 def _length(vector: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(vector * vector)))
+    return float(np.sqrt(vector @ vector / max(vector.size, 1)))
 
 
 #: A method takes a position, a tolerance and perhaps a limit on its rounds.

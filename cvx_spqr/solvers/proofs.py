@@ -37,6 +37,6 @@ def is_descent_ray(program: Program, direction: np.ndarray, unit: np.ndarray) ->
     trace = tape.forward(tape.direct(direction))
     # Only the terms that the direction really moves can excuse a rise as rounding.
     scales = Scales(far, tape, trace, np.maximum(np.abs(direction), 1e-2 * radius))
-    rise = far.constraints.function.violation(trace.inputs[far.constraints])
+    rise = far.cone.violation(trace.inputs[far.constraints])
     falls = trace.outputs[far.objective][0] < -1e3 * RAY_ROUNDING * scales.objective
     return bool(falls and np.all(rise <= RAY_ROUNDING * scales.spreads[far.constraints]))

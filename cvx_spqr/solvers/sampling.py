@@ -28,7 +28,9 @@ def is_long(node: Node, program: Program) -> bool:
 
 def row_weights(node: Node) -> float | np.ndarray:
     """The most weight that each row of a tail or sum can carry."""
-    return node.function.caps if isinstance(node.function, Tail) else node.function.weights
+    function = node.function
+    assert isinstance(function, Tail | Total)
+    return function.caps if isinstance(function, Tail) else function.weights
 
 
 def weighted_rows(node: Node) -> float:

@@ -10,8 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from cvx_spqr.program import hessian
-from cvx_spqr.program.dual_sets import Cone
-from cvx_spqr.program.function import Curvature, Dualised
+from cvx_spqr.program.function import Curvature
 from cvx_spqr.program.graph import Node, Program
 from cvx_spqr.program.linear import Product, Total
 from cvx_spqr.program.smooth import QuadraticForm
@@ -34,7 +33,8 @@ class Scales:
 
         `noise` is added to the spread of the functions whose output has a natural unit.
         """
-        spreads, slopes, outputs = {}, {}, {}
+        spreads, slopes = {}, {}
+        outputs: Vectors = {}
         for node in self.tape.nodes:
             function, z = node.function, self.inputs[node]
             spread = share * self.direct_spreads[node]
@@ -61,11 +61,9 @@ class Scales:
 
     def smoothing(self, node: Node, fraction: float | np.ndarray) -> np.ndarray:
         """The `mu` that smooths a node over this fraction of its spread."""
-        function = node.function
-        assert isinstance(function, Dualised)
-        if isinstance(function, Cone):
+        if node is self.program.constraints:
             return fraction * self.reach(node) ** 2 / self.objective
-        return function.smoothing(self.inputs[node], fraction * self.spreads[node])
+        return node.dualised.smoothing(self.inputs[node], fraction * self.spreads[node])
 
     def _curvatures(self, constraint_weights: np.ndarray | float) -> hessian.Curvatures:
         """The curvature that each node would have if smoothed over its whole reach."""
@@ -124,7 +122,7 @@ class Scales:
         """The factor on the radii at which they match the model's own constants."""
         constraints = self.program.constraints
         ratios = self.inputs[constraints] / self.spreads[constraints]
-        violated = constraints.function.violation(ratios)
+        violated = self.program.cone.violation(ratios)
         if violated.any():
             return float(violated.max())
         sizes = []

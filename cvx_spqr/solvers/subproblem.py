@@ -49,9 +49,11 @@ class Subproblem:
         self.scales, self.tape, self.program = scales, scales.tape, scales.program
         self._centres, self.mu, self.anchor, self.weight = centres, mu, anchor, weight
         self.seeds = {root: np.ones(root.size) for root in self.program.roots}
-        self._functions = {node: node.function.exact for node in self.tape.nodes}
+        self._functions: dict[Node, Callable[[np.ndarray], Local]] = {
+            node: node.function.exact for node in self.tape.nodes
+        }
         for node, centre in centres.items():
-            self._functions[node] = node.function.smoother(centre, mu[node])
+            self._functions[node] = node.dualised.smoother(centre, mu[node])
 
     def _smoothed(self, node: Node, z: np.ndarray) -> Local:
         return self._functions[node](z)
@@ -94,7 +96,7 @@ class Subproblem:
         local = hessian.curvatures(self.tape, trace, point.adjoints, self.mu.get)
         for node in [node for node in self.mu if node in local and energy > 0]:
             mu, dual = self.mu[node], trace.slopes[node]
-            slack = node.function.slack(trace.inputs[node], dual, self._centres[node], mu)
+            slack = node.dualised.slack(trace.inputs[node], dual, self._centres[node], mu)
             if slack is not None:
                 stiffness = np.maximum(point.adjoints[node], 0) / mu
                 share = 1 / (1 + stiffness * slack * slack / energy)
