@@ -30,7 +30,6 @@ from cvx_spqr.solvers.working_set import State
 _SOLVERS = {
     "bfgs": "SPQR_LBFGS",
     "l-bfgs": "SPQR_LBFGS",
-    "lbfgs": "SPQR_LBFGS",
     "nesterov": "SPQR_NESTEROV",
     "gradient": "SPQR_GRADIENT",
     "subgradient": "SPQR_SUBGRADIENT",

@@ -8,7 +8,8 @@ from cvx_spqr.solvers.subproblem import Goal, Point, Subproblem
 
 # The preconditioner is fixed for this many steps, and then taken afresh.
 _REFRESH = 20
-_CAUTION = 0.03
+# Its damping, and the barrier with which it allows for the kinks that those steps will meet.
+_CAUTION, _BARRIER = 0.03, 0.06
 _GROWTH = 1.5
 _MOST_TRIALS = 60
 
@@ -34,9 +35,10 @@ class Descent:
 
     def _precondition(self, point: Point) -> None:
         problem, scales = self._problem, self._problem.scales
-        damping = _CAUTION * scales.gain(point.gradient) / scales.objective / self._goal.width
+        gain, width = scales.gain(point.gradient), self._goal.width
+        damping = _CAUTION * gain / scales.objective / width
         restraint = (problem.weight + damping) * scales.restraint.values
-        self._metric = problem.curvature(point).plus(restraint)
+        self._metric = problem.curvature(point, _BARRIER * gain * width).plus(restraint)
         self._size, self._age = 1.0, 0
 
     def step(self, point: Point) -> Point | None:

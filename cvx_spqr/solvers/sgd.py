@@ -33,7 +33,7 @@ class Sgd(Stepper):
         self.steps = max(_LEAST_STEPS, self._batches.per_epoch // 4)
         self.is_automatic &= run.settings.decay_epochs is None
         self._first_size, self._taken = self.size, 0
-        self._last, self._idle, self._must_decay = here.measured, 0, False
+        self._least, self._idle, self._is_gaining = np.inf, 0, True
         run.stage = "batch"
         run.rows = min(self._batches.size, max(node.input.size for node in here.program.nodes))
 
@@ -66,19 +66,20 @@ class Sgd(Stepper):
 
     def adapt(self, now: Optimality, jitter: float, travel: float) -> None:
         # The bias and noise of the batches leave an error that no step size removes.
-        tolerance = self._settings.eps * now.scale
-        is_level = abs(self._last.objective - now.objective) < _WORTHWHILE * tolerance
-        self._must_decay, self._last = is_level and jitter >= tolerance, now
+        eps = self._settings.eps
+        self._is_gaining = True
+        if now.violation <= eps:
+            self._is_gaining = now.objective < self._least - _WORTHWHILE * eps * now.scale
+            self._least = min(self._least, now.objective)
         super().adapt(now, jitter, travel)
-        is_idle = self.is_settled and is_level and jitter < tolerance
-        is_short = now.violation <= self._settings.eps < now.error
-        self._idle = self._idle + 1 if is_idle and is_short else 0
+        is_idle = self.is_settled and not self._is_gaining and jitter < eps * now.scale
+        self._idle = self._idle + 1 if is_idle and now.error > eps else 0
         self.has_stalled |= self._idle >= _PATIENCE and self._settings.decay_epochs is None
 
     def resize(self, factor: float) -> None:
         if self._settings.decay_epochs is not None:
             return
-        if factor < 1 or self._must_decay:
+        if self.is_settled and (factor < 1 or not self._is_gaining):
             self.size *= self._settings.decay
         elif self.is_automatic and (factor > 1.5 or not self.is_settled):
             self.size *= 2
