@@ -61,10 +61,12 @@ def _fill_in(form: Form, primal: Point, dual: Point) -> None:
         factor * (1 if key is None else np.sum(dual[key])) for key, factor in form.uses.items()
     )
     price = sum(prices)
-    # Only the solver knows how the scenarios that tie at the quantile share their weight.
-    weights = dual.get(atom.id)
-    if weights is None:
-        weights = price * risk.tail_weights(losses, atom.level, atom.weights)
+    # Only the solver knows how the scenarios that tie at the quantile share their weight. It may
+    # say so under the atom's id.
+    shares = dual.get(atom.id)
+    if shares is None or not shares.sum() > 0:
+        shares = risk.tail_weights(losses, atom.level, atom.weights)
+    weights = price * shares / shares.sum()
     unused = np.maximum(price * form.caps - weights, 0) / max(len(form.floors), 1)
     for (constraint, factors), share in [
         (form.ceiling, weights),

@@ -1,6 +1,7 @@
 """One call of an exact solver on a cone program."""
 
 import contextlib
+import threading
 import time
 import warnings
 from dataclasses import dataclass
@@ -11,7 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvx_spqr.certify.cones import ConeProgram
+from cvx_spqr.solvers.threads import interruptibly
 
+# Clarabel reads its clock between iterations. One that is nearly over is worth waiting for.
+_GRACE_SECONDS = 0.3
 _CLARABEL_STATUS = {
     "Solved": cp.OPTIMAL,
     "AlmostSolved": cp.OPTIMAL,
@@ -71,7 +75,15 @@ def _clarabel(program: ConeProgram, tolerance: float, seconds: float, step: floa
     settings.tol_feas = settings.tol_gap_rel = tolerance
     settings.tol_gap_abs = tolerance / 10
     data = sp.triu(program.P, format="csc"), program.c, program.A.tocsc(), program.b
-    solution = clarabel.DefaultSolver(*data, described, settings).solve()
+
+    def solve(abandoned: threading.Event) -> clarabel.DefaultSolution:
+        solver = clarabel.DefaultSolver(*data, described, settings)
+        solver.set_termination_callback(lambda _: abandoned.is_set())
+        return solver.solve()
+
+    solution = interruptibly(solve, seconds + _GRACE_SECONDS)
+    if solution is None:
+        return Reply(cp.USER_LIMIT)
     status = _CLARABEL_STATUS.get(str(solution.status), cp.SOLVER_ERROR)
     return Reply(status, np.array(solution.x), np.array(solution.z), np.array(solution.s))
 

@@ -38,6 +38,15 @@ class Cones:
             first += heights.sum()
         return starts
 
+    def inner_point(self) -> np.ndarray:
+        """A point inside each cone, and zero for the equalities."""
+        parts = [np.zeros(self.zero), np.ones(self.nonneg)]
+        parts += [np.eye(1, height)[0] for height in self.second_order]
+        parts += [np.eye(order)[np.tril_indices(order)] for order in self.semidefinite]
+        parts += [np.tile([-1.0, 1.0, 1.0], self.exponential)]
+        parts += [np.r_[np.ones(len(exponents)), 0] for exponents in self.power]
+        return np.concatenate(parts)
+
     def inequalities(self, height: int) -> np.ndarray:
         """Which of the rows are linear inequalities."""
         return (np.arange(height) >= self.zero) & (np.arange(height) < self.linear)
@@ -92,3 +101,13 @@ class ConeProgram:
 
     def without_objective(self) -> Self:
         return replace(self, P=sp.csr_array(self.P.shape), c=np.zeros_like(self.c), offset=0.0)
+
+    def stretched(self) -> Self:
+        """Minimise one more variable s, with s times an inner point of the cones added to b.
+
+        A term `s**2 / 2` keeps it from falling without end, and leaves its sign as it is.
+        """
+        size = self.c.size + 1
+        P = sp.csr_array(([1.0], ([size - 1], [size - 1])), (size, size))
+        A = sp.hstack([self.A, -self.cones.inner_point()[:, None]], format="csr")
+        return replace(self, P=P, c=P.diagonal(), offset=0.0, A=A)

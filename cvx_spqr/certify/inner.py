@@ -21,6 +21,8 @@ _DUAL_FEASIBLE = 1e-7
 # A long way, in balanced units.
 _FAR = 1e3
 _LOOSE = 1e-5
+# Constraints that need this much more room, in balanced units, are infeasible.
+_STRETCH = 1e-6
 # How often a solve is repeated in units taken from its own solution.
 _ZOOMS = 2
 
@@ -71,10 +73,14 @@ class ExactSolve:
     def _centred(self) -> scaling.Scaled:
         return scaling.scaled(self._program, scaling.least_squares_point(self._first))
 
-    @property
-    def unit(self) -> float:
-        """The size of the objective that the data suggests, with large offsets discounted."""
-        return float(np.clip(self._centred.unit, 1e-4 * self._first.unit, self._first.unit))
+    def unit(self, lenient: bool) -> float:
+        """The size of the objective that the data suggests, with large offsets discounted.
+
+        Data that can be fitted perfectly is all offset, so leniency keeps a share of that.
+        """
+        return float(
+            np.clip(self._centred.unit, 1e-4 * lenient * self._first.unit, self._first.unit)
+        )
 
     def _beginnings(self) -> Iterator[scaling.Scaled]:
         yield self._first
@@ -92,19 +98,31 @@ class ExactSolve:
                 reply = backends.call(self._solver, program, tolerance, self._clock.left())
                 answer = self._judged(units, reply)
                 self.has_zoomed |= zoom > 0 and answer.bound > -np.inf
-                yield answer
+                is_stuck = answer.status in (cp.SOLVER_ERROR, cp.INFEASIBLE_INACCURATE) and not zoom
+                yield (
+                    Answer(cp.INFEASIBLE)
+                    if is_stuck and self.feasibility == cp.INFEASIBLE
+                    else answer
+                )
                 if answer.status != cp.OPTIMAL or reply.x is None or reply.z is None:
                     break
                 units = self._near(units, reply.x, reply.z)
 
     @functools.cached_property
     def feasibility(self) -> str:
-        """The status without the objective, which tells an unbounded model from an empty one."""
-        program = self._centred.program.without_objective()
-        reply = backends.call(self._solver, program, 1e-8, self._clock.left())
-        if reply.status == cp.INFEASIBLE:
-            return self._without_optimum(self._centred, reply).status
-        return reply.status
+        """`optimal` if the constraints can be met, `infeasible` if they cannot, or else neither.
+
+        The least stretch that makes them feasible is easier to find than a solver's own proof.
+        """
+        units = self._centred
+        if self._program.whole.size:
+            program = units.program.without_objective()
+            return backends.call(self._solver, program, 1e-9, self._clock.left()).status
+        reply = backends.call(self._solver, units.program.stretched(), 1e-9, self._clock.left())
+        stretch = reply.x[-1] if reply.status == cp.OPTIMAL and reply.x is not None else np.nan
+        if reply.status == cp.INFEASIBLE or stretch > _STRETCH:
+            return self._without_optimum(units, replace(reply, status=cp.INFEASIBLE)).status
+        return cp.OPTIMAL if stretch < _STRETCH / 100 else cp.SOLVER_ERROR
 
     def _near(self, units: scaling.Scaled, x: np.ndarray, z: np.ndarray) -> scaling.Scaled:
         """Units for the step from a nearly optimal point, from the slacks of its inactive rows."""

@@ -115,11 +115,12 @@ class Relaxation:
 
     def risks(self, point: Point) -> list[float]:
         """The value that each tail has here, as the relaxation sees it."""
-        evaluate, risks = Evaluator(point), []
+        evaluate, risks = Evaluator(dict(point)), []
         for form in self._forms:
             losses = np.concatenate([dense(evaluate(b.losses)).ravel() for b in form.blocks])
             caps = np.concatenate([block.caps for block in form.blocks])
             risks.append(simplex.support(losses, caps) if np.isfinite(losses).all() else np.inf)
+            evaluate.point[form.tail.bound.id] = np.float64(risks[-1])
         return risks
 
     def multipliers(self, duals: Point) -> Point:

@@ -111,9 +111,7 @@ class Search:
                 break
             if answer.point and answer.status not in cp.settings.INF_OR_UNB:
                 audit = self._take(relaxation, answer)
-                if (solve.has_zoomed or self._is_integer) and self.bounds.is_near_zero:
-                    self.bounds.allow_for_zero(solve.unit)
-                if self.bounds.closed:
+                if self._is_closed(solve, lenient=False):
                     return cp.OPTIMAL
                 if answer.status == cp.OPTIMAL and self._is_loose(relaxation, answer, audit):
                     self._refine(answer, audit, relaxation.holds_at(audit.point))
@@ -121,6 +119,11 @@ class Search:
         if self._clock.expired() and not {cp.INFEASIBLE, cp.UNBOUNDED} & claims:
             return cp.USER_LIMIT
         return self._conclude(relaxation, solve, claims)
+
+    def _is_closed(self, solve: ExactSolve, lenient: bool) -> bool:
+        if (solve.has_zoomed or self._is_integer) and self.bounds.is_near_zero:
+            self.bounds.allow_for_zero(solve.unit(lenient))
+        return self.bounds.closed
 
     def _take(self, relaxation: Relaxation, answer: Answer) -> Audit:
         audit = self._audit(answer.point, answer.duals)
@@ -133,12 +136,17 @@ class Search:
 
     def _is_loose(self, relaxation: Relaxation, answer: Answer, audit: Audit) -> bool:
         """Whether it is the merging, and not the exact solver's error, that keeps the gap open."""
-        if not self._is_merged() or not relaxation.holds_at(audit.point):
-            return self._is_merged()
+        if not self._is_merged():
+            return False
         relaxed = self._audit.supposing(audit, relaxation.risks(audit.point), answer.duals)
         if audit.violation > max(self._options.eps, 2 * relaxed.violation, answer.residual):
             return True
-        return bool(abs(audit.merit - relaxed.merit) >= abs(relaxed.merit - answer.bound) / 2)
+        solvers_error = abs(relaxed.merit - answer.bound)
+        if solvers_error <= self._options.eps * abs(relaxed.merit) and not relaxation.holds_at(
+            audit.point
+        ):
+            return True
+        return bool(abs(audit.merit - relaxed.merit) >= solvers_error / 2)
 
     def _refine(self, answer: Answer, audit: Audit, is_bound: bool) -> None:
         """Split the groups that straddle the quantile, and move the centre towards the solution."""
@@ -170,6 +178,8 @@ class Search:
     def _conclude(self, relaxation: Relaxation, solve: ExactSolve, claims: set[str]) -> str | None:
         """The exact solver has nothing more to give on this relaxation."""
         bounds = self.bounds
+        if self._is_closed(solve, lenient=True):
+            return cp.OPTIMAL
         if cp.OPTIMAL in claims and bounds.gap <= _NEARLY:
             return cp.OPTIMAL_INACCURATE
         is_empty = bounds.upper == np.inf and bool(
@@ -186,8 +196,8 @@ class Search:
             self._widen_all(8.0)
             return None
         for status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
-            if status in claims and bounds.lower == -np.inf:
-                return status if solve.feasibility == cp.OPTIMAL else cp.UNBOUNDED_INACCURATE
+            if status in claims and bounds.lower == -np.inf and solve.feasibility == cp.OPTIMAL:
+                return status
         if is_empty:
             return cp.INFEASIBLE_INACCURATE
         is_usable = bounds.best and bounds.best.violation <= _NEARLY

@@ -98,7 +98,10 @@ def _quadratic_model(tail: Tail, centre: Evaluator) -> list[Block] | None:
         if reach == 0 or not near.any():
             return None
         mean = np.concatenate([(near * term.scale) @ term.matrix for term in affine])
-        scatter = rows.gram(near) - np.outer(mean, mean) / near.sum()
+        gram = rows.gram(near)
+        scatter = gram - np.outer(mean, mean) / near.sum()
+        varying = np.diag(scatter) > 1e-10 * np.diag(gram)  # an intercept leaves only rounding
+        scatter *= np.outer(varying, varying)
         gains = gains + quadratic_step(scatter / (4 * reach), rows, centre)
     return [one_cut(tangent.rows, weights, gains)]
 

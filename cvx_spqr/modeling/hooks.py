@@ -70,6 +70,19 @@ def _hooking(feature: str) -> Iterator[None]:
         )
 
 
+@contextlib.contextmanager
+def refusing_deep_nesting(error: type[Exception]) -> Iterator[None]:
+    """cvxpy analyses an expression by recursion. Explain the limit that this sets."""
+    try:
+        yield
+    except RecursionError:
+        raise error(
+            "The model is nested too deeply for Python's recursion limit of "
+            f"{sys.getrecursionlimit()}. Write the loop that nests it with vectors, give each "
+            "step a variable of its own, or raise the limit with sys.setrecursionlimit."
+        ) from None
+
+
 # Atoms and constants
 
 
@@ -153,6 +166,19 @@ def _portable_state(problem: cp.Problem) -> dict[str, Any]:
     return state
 
 
+def _reserve_ids(problem: cp.Problem) -> None:
+    """Keep new variables from taking the ids of a problem that another process built."""
+    counter = _internal("cvxpy.lin_ops.lin_utils", "ID_COUNTER")
+    pending, seen = [problem.objective, *problem.constraints], set()
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            pending += getattr(node, "args", ())
+            if (taken := getattr(node, "id", 0)) >= counter.count:
+                counter.count = taken + 1
+
+
 def make_copyable(atom: type) -> None:
     """Let solved problems that contain subclasses of `atom` be pickled and deep-copied.
 
@@ -167,10 +193,19 @@ def make_copyable(atom: type) -> None:
     def leaf_state(leaf: cp.Expression) -> dict[str, Any]:
         return {key: item for key, item in vars(leaf).items() if "canonical_form" not in key}
 
+    def restore(problem: cp.Problem, state: dict[str, Any]) -> None:
+        vars(problem).update(state)
+        _reserve_ids(problem)
+
     states = {cp.Problem: problem_state, cp.Variable: leaf_state, cp.Parameter: leaf_state}
-    for kind, state in states.items():
-        if kind.__getstate__ is object.__getstate__:
-            kind.__getstate__ = state
+    with _hooking("copies of solved problems"):
+        probe = cp.Problem(cp.Minimize(cp.Variable()))
+        restore(probe, _portable_state(probe))
+        for kind, state in states.items():
+            if kind.__getstate__ is object.__getstate__:
+                kind.__getstate__ = state
+        if not hasattr(cp.Problem, "__setstate__"):
+            cp.Problem.__setstate__ = restore
 
 
 def _store_dual(constraint: cp.Constraint, dual: Any) -> None:
@@ -234,10 +269,12 @@ def _check_request(problem: cp.Problem, name: str, keywords: dict[str, Any]) -> 
 
 
 def _run(name: str, solve: Solve, problem: cp.Problem, keywords: dict[str, Any]) -> Any:
-    _check_request(problem, name, keywords)
     warm_start = bool(keywords.pop("warm_start", True))
     verbose = bool(keywords.pop("solver_verbose", keywords.pop("verbose", False)))
-    outcome = solve(problem, warm_start=warm_start, verbose=verbose, options=keywords)
+    with refusing_deep_nesting(cp.SolverError):
+        _check_request(problem, name, keywords)
+        _reserve_ids(problem)  # it may have been unpickled before this package was imported
+        outcome = solve(problem, warm_start=warm_start, verbose=verbose, options=keywords)
     if outcome.status in cp.settings.ERROR:
         raise cp.SolverError(f"Solver '{name}' failed. Try CLARABEL, or pass verbose=True.")
     _store_outcome(problem, name, outcome)
@@ -259,6 +296,7 @@ def _install_dispatch() -> dict[str, Callable[..., Any]]:
     probe = cp.Problem(cp.Minimize(0))
     for field in _RESULT_FIELDS:
         getattr(probe, field)
+    _reserve_ids(probe)
     if names[:1] != ["solver"]:
         raise TypeError("Problem._solve no longer takes the solver first")
     solvers: dict[str, Callable[..., Any]] = {}
@@ -294,6 +332,14 @@ def register_solver(name: str, solve: Solve) -> None:
         accepted = getattr(skfolio, "INSTALLED_SOLVERS", None)
         if isinstance(accepted, list) and name not in accepted:
             accepted.append(name)
+
+
+def declare_integer_solver(name: str) -> None:
+    """List a solver where skfolio looks before it builds an integer model."""
+    with _hooking(f"integer models in skfolio with solver={name!r}"):
+        solvers = _internal("cvxpy.reductions.solvers.defines", "MI_SOLVERS")
+        if name not in solvers:
+            solvers.append(name)
 
 
 # Cone programs
