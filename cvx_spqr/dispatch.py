@@ -5,7 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvx_spqr.modeling.hooks import register_solver
+from cvx_spqr.modeling.hooks import declare_integer_solver, register_solver
 from cvx_spqr.modeling.outcome import Outcome
 
 FIRST_ORDER = (
@@ -23,6 +23,12 @@ def _solve_as_written(name: str, problem: cp.Problem, **keywords: Any) -> Outcom
         from cvx_spqr import first_order
 
         return first_order.solve(problem, name, **keywords)
+    from cvx_spqr.compiler.constants import is_remote
+
+    if is_remote(problem):
+        from cvx_spqr.certify import streamed
+
+        return streamed.solve(problem, **keywords)
     from cvx_spqr.certify import solver
 
     return solver.solve(problem, **keywords)
@@ -31,7 +37,11 @@ def _solve_as_written(name: str, problem: cp.Problem, **keywords: Any) -> Outcom
 def _solve(name: str, problem: cp.Problem, **keywords: Any) -> Outcome:
     """Solve with each hand-written superquantile as an atom."""
     from cvx_spqr.by_hand.rewrite import rewrite_of
+    from cvx_spqr.compiler.constants import is_remote
 
+    if is_remote(problem):
+        # A slack for each remote scenario would not fit on the driver, so none is looked for.
+        return _solve_as_written(name, problem, **keywords)
     rewrite = rewrite_of(problem)
     atomic = problem if rewrite.problem is None else rewrite.problem
     return rewrite.restored(_solve_as_written(name, atomic, **keywords))
@@ -41,3 +51,4 @@ def register_all() -> None:
     """Make every solver of this package available to cvxpy."""
     for name in ("SPQR", *FIRST_ORDER):
         register_solver(name, functools.partial(_solve, name))
+    declare_integer_solver("SPQR")

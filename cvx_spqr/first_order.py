@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvx_spqr import remote
 from cvx_spqr.compiler.model import Model
 from cvx_spqr.modeling.outcome import Outcome
 from cvx_spqr.program.graph import Program
@@ -40,7 +41,7 @@ def solve(
     memory = _memories.get(problem) or _memories.setdefault(problem, _Memory(Model(problem)))
     model = memory.model
     run = Run(settings, verbose=verbose, sense=model.sense)
-    with threads.solving():
+    with threads.solving(), remote.metered(run.log.line) as traffic:
         program = model.compile()
         setup_time = run.seconds
         run.log.line(
@@ -58,6 +59,8 @@ def solve(
     outcome = _outcome(model, program, result, bands)
     run.log.line(f"{outcome.status} after {run.iterations} iterations and {run.seconds:.3f} s")
     stats = {**result.measured.residuals, "full_passes": run.full_passes, "history": run.history}
+    if traffic.passes:
+        stats |= {"full_passes": traffic.passes, "bytes_moved": traffic.bytes_moved}
     return replace(
         outcome,
         iterations=run.iterations,

@@ -38,6 +38,13 @@ def _mergeable_size(skeleton: Skeleton) -> int:
     return size
 
 
+def _has_integers(problem: cp.Problem) -> bool:
+    # cvxpy does not count a finite set, though it compiles to booleans.
+    return problem.is_mixed_integer() or any(
+        isinstance(c, cp.FiniteSet) for c in problem.constraints
+    )
+
+
 def _begin(
     search: Search,
     problem: cp.Problem,
@@ -47,7 +54,7 @@ def _begin(
     warm_start: bool,
 ) -> str:
     """Give the search a centre, and say where it came from."""
-    is_integer = problem.is_mixed_integer()
+    is_integer = _has_integers(problem)
     if search.bounds.best:
         search.start_at(search.bounds.best.point)
         return "tree"
@@ -71,7 +78,7 @@ def solve(
     """Solve any DCP problem, with bounds on its optimal value."""
     settings = Options.from_options("SPQR", options)
     clock, log = Clock(settings.time_limit), Log(verbose)
-    is_integer = problem.is_mixed_integer()
+    is_integer = _has_integers(problem)
     with solving():
         require_finite_data(problem)
         skeleton = Skeleton(problem, merging=True)
@@ -87,7 +94,7 @@ def solve(
         if merging and not status and not clock.expired():
             origin = _begin(search, problem, skeleton, settings, clock, warm_start)
             log.line(f"start: {origin}, after {clock.elapsed():.3f} s")
-        outcome = _outcome(skeleton, search, status or search.run())
+        outcome = outcome_of(skeleton, search, status or search.run())
     outcome.extra_stats |= {"method": "relaxation" if merging else "epigraph", "start": origin}
     outcome.setup_time, outcome.solve_time = setup_time, clock.elapsed() - setup_time
     if merging and outcome.primal:
@@ -96,7 +103,7 @@ def solve(
     return outcome
 
 
-def _outcome(skeleton: Skeleton, search: Search, status: str) -> Outcome:
+def outcome_of(skeleton: Skeleton, search: Search, status: str) -> Outcome:
     best, history = search.bounds.best, search.history
     stats: dict[str, Any] = search.users_bounds() | {"violation": np.inf, "history": history}
     stats["rows"] = history[-1]["rows"] if history else 0

@@ -10,6 +10,7 @@ from cvx_spqr.compiler.builder import Builder, Rule, unsupported
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.graph import Affine, Node, add, stack
 from cvx_spqr.program.linear import Product, Total
+from cvx_spqr.remote import Remote
 from cvx_spqr.risk.checks import require_finite
 
 # From this length on, a sum of nonlinear terms is a node, whose rows can be sampled and merged.
@@ -41,7 +42,7 @@ def _weighted_sum(build: Builder, expr: Any, terms: Any, weights: Any) -> Affine
 
 def _sum(build: Builder, expr: Any) -> Affine:
     arg = expr.args[0]
-    if expr.size == 1 and not arg.is_affine():
+    if expr.size == 1 and (not arg.is_affine() or constants.is_remote(arg)):
         return _weighted_sum(build, expr, arg, 1.0)
     return layout.summed(*layout.grouped(build(arg), arg.shape, expr.axis))
 
@@ -50,18 +51,16 @@ def _add(build: Builder, expr: Any) -> Affine:
     return add([argument(build, expr, index) for index in range(len(expr.args))])
 
 
-def _factor(expr: Any, index: int) -> Any:
-    return constants.flat(np.broadcast_to(constants.finite(expr.args[index]), expr.shape))
-
-
 def _multiply(build: Builder, expr: Any) -> Affine:
     constant = 0 if expr.args[0].is_constant() else 1
-    return argument(build, expr, 1 - constant).mapped(_factor(expr, constant))
+    return argument(build, expr, 1 - constant).mapped(
+        constants.entries(expr.args[constant], expr.shape)
+    )
 
 
 def _divide(build: Builder, expr: Any) -> Affine:
-    divisor = _factor(expr, 1)
-    if not np.all(divisor):
+    divisor = constants.entries(expr.args[1], expr.shape)
+    if not isinstance(divisor, Remote) and not np.all(divisor):
         raise ValueError("The model divides by a constant that is zero. Check the divisor.")
     return argument(build, expr).mapped(1 / divisor)
 
@@ -87,8 +86,10 @@ def _matmul(build: Builder, expr: Any) -> Affine:
     if max(left.ndim, right.ndim) > 2:
         return _batched_matmul(build, expr)
     constant, varying = (left, right) if left.is_constant() else (right, left)
-    if expr.size == 1 and not varying.is_affine():
-        return _weighted_sum(build, expr, varying, constants.flat(constants.finite(constant)))
+    if expr.size == 1 and (not varying.is_affine() or constants.is_remote(varying)):
+        weights = constants.entries(constant, constant.shape)
+        if not varying.is_affine() or np.min(weights) >= 0:
+            return _weighted_sum(build, expr, varying, weights)
     factor, data = constants.matrix(constant)
     inner = build(varying)
     if data.ndim == 1:

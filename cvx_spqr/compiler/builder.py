@@ -1,6 +1,6 @@
 """The walk over an expression tree. Every value is a flat vector in row-major order."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -18,6 +18,25 @@ def unsupported(what: str, solver: str = "CLARABEL") -> cp.SolverError:
     return cp.SolverError(
         f"The first-order solvers cannot take {what}. Use solver='SPQR' or solver='{solver}'."
     )
+
+
+def _inputs(expr: Any) -> list[cp.Expression]:
+    """An atom's arguments and the expressions among its settings."""
+    settings = () if not expr.args else expr.get_data() or ()
+    return [*expr.args, *(item for item in settings if isinstance(item, cp.Expression))]
+
+
+def _from_the_leaves(
+    root: Any, below: Callable[[Any], list[Any]], done: Container[int]
+) -> Iterator[Any]:
+    """Each node after those `below` it. The caller adds the id of each to `done`."""
+    pending = [(root, False)]
+    while pending:
+        node, is_ready = pending.pop()
+        if is_ready:
+            yield node
+        elif id(node) not in done:
+            pending += [(node, True), *((child, False) for child in reversed(below(node)))]
 
 
 class Builder:
@@ -41,17 +60,21 @@ class Builder:
         }
 
     def _can_change(self, expr: cp.Expression) -> bool:
-        if id(expr) not in self._changeable:
-            held = [item for item in expr.get_data() or () if isinstance(item, cp.Expression)]
-            self._changeable[id(expr)] = isinstance(expr, cp.Parameter | Scenarios) or any(
-                self._can_change(part) for part in (*expr.args, *held)
+        for part in _from_the_leaves(expr, _inputs, self._changeable):
+            self._changeable[id(part)] = isinstance(part, cp.Parameter | Scenarios) or any(
+                self._changeable[id(item)] for item in _inputs(part)
             )
         return self._changeable[id(expr)]
 
     def __call__(self, expr: cp.Expression) -> Affine:
-        if id(expr) not in self._compiled:
-            self._compiled[id(expr)] = expr, self._build(expr)
+        # Each rule finds its arguments ready, so depth costs no recursion.
+        for part in _from_the_leaves(expr, self._varying_args, self._compiled):
+            self._compiled[id(part)] = part, self._build(part)
         return self._compiled[id(expr)][1]
+
+    def _varying_args(self, expr: cp.Expression) -> list[cp.Expression]:
+        has_rule = constants.kind(expr) in self._rules and not expr.is_constant()
+        return [arg for arg in expr.args if not arg.is_constant()] if has_rule else []
 
     def _build(self, expr: cp.Expression) -> Affine:
         if expr.size == 0:
@@ -60,7 +83,7 @@ class Builder:
             whole = self.x.output
             return whole if expr.size == whole.size else whole.gathered(self.places[expr.id])
         if expr.is_constant():
-            return Affine(expr.size, {}, constants.flat(constants.finite(expr)))
+            return Affine(expr.size, {}, constants.entries(expr, expr.shape))
         name = constants.kind(expr)
         if name not in self._rules:
             raise unsupported(f"the atom {name}")

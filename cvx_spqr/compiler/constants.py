@@ -6,8 +6,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvx_spqr import remote
 from cvx_spqr.program import operators as ops
+from cvx_spqr.remote import Remote
 from cvx_spqr.risk.checks import require_finite
+
+_ELEMENTWISE = ("NegExpression", "AddExpression", "multiply", "DivExpression")
 
 
 def kind(expr: Any) -> str:
@@ -21,6 +25,39 @@ def _real(value: Any) -> Any:
     if np.iscomplexobj(value):
         raise cp.SolverError("The first-order solvers take no complex data. Use solver='CLARABEL'.")
     return value
+
+
+def is_remote(expr: Any) -> bool:
+    """Whether an expression, a constraint or a problem reads a Dask array."""
+    pending, seen = [expr] if remote.is_in_use() else [], set()
+    while pending:
+        node = pending.pop()
+        held = node.value if isinstance(node, cp.Constant) else getattr(node, "weights", None)
+        if isinstance(held, Remote):
+            return True
+        if id(node) not in seen:
+            seen.add(id(node))
+            pending += node if isinstance(node, list) else node.args
+    return False
+
+
+def _lazy(expr: Any) -> Any:
+    """A constant with Dask arrays in it, as one Dask array as far as its atoms are elementwise."""
+    name = kind(expr)
+    if isinstance(expr, cp.Constant) and isinstance(expr.value, Remote):
+        return expr.value.lazy
+    if name in ("Promote", "broadcast_to") and not is_remote(expr):
+        return finite(expr.args[0])
+    if name in _ELEMENTWISE and is_remote(expr):
+        return expr.numeric([_lazy(arg) for arg in expr.args])
+    return finite(expr)
+
+
+def entries(expr: cp.Expression, shape: tuple[int, ...]) -> Any:
+    """A finite constant broadcast to `shape`, as `flat` gives it. A Dask array stays remote."""
+    if expr.shape == shape and is_remote(expr) and remote.is_dask(values := _lazy(expr)):
+        return Remote(values.astype(float).rechunk(dict.fromkeys(range(1, len(shape)), -1)).ravel())
+    return flat(np.broadcast_to(finite(expr), shape))
 
 
 def array(expr: cp.Expression) -> np.ndarray:
@@ -68,6 +105,8 @@ def matrix(expr: cp.Expression) -> tuple[float, ops.Matrix]:
                 factor = factor * scale if name == "multiply" else factor / scale
                 require_finite(np.asarray(factor), "A constant factor")
                 return float(factor), data
+    if expr.ndim == 2 and is_remote(expr) and remote.is_dask(values := _lazy(expr)):
+        return 1.0, Remote(values.rechunk({1: -1}))
     value = _real(expr.value)
     if sp.issparse(value):
         return 1.0, value

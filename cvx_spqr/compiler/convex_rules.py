@@ -1,6 +1,7 @@
 """The rules of the nonlinear atoms. A concave atom is minus a convex one."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,18 @@ from cvx_spqr.compiler.builder import Builder, Rule, unsupported
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.dual_sets import Ball, Interval
 from cvx_spqr.program.function import Function
-from cvx_spqr.program.graph import Affine, add, stack
+from cvx_spqr.program.graph import Affine, add, ordered, stack
 from cvx_spqr.program.linear import Product
 from cvx_spqr.program.powers import BarrierPower, power
+from cvx_spqr.program.simplify import depths
 from cvx_spqr.program.smooth import Exp, Huber, Logistic, LogSumExp, QuadraticForm
 from cvx_spqr.program.tail import Tail
+from cvx_spqr.remote import Remote
 from cvx_spqr.risk.simplex import tail_caps
 
 # A few long groups get a node each, so that each can have its own working set.
 _LONG_GROUP = 1000
+_SHALLOW = 3
 
 
 def _magnitude(build: Builder, arg: Any) -> tuple[Affine, bool]:
@@ -106,6 +110,10 @@ def _elementwise(function: Function) -> Rule:
     return lambda build, expr: build.node(expr, function, build(expr.args[0]))
 
 
+def _depth(build: Builder, affine: Affine) -> int:
+    return max(depths(ordered(affine.terms, {build.x})).values(), default=0)
+
+
 def _larger(build: Builder, expr: Any, parts: list[Affine], start: int = 0) -> Affine:
     """The elementwise maximum, as a balanced tree of `base + pos(other - base)`."""
     if len(parts) == 1:
@@ -115,6 +123,9 @@ def _larger(build: Builder, expr: Any, parts: list[Affine], start: int = 0) -> A
     other = _larger(build, expr, parts[half:], start + half)
     # The base cancels wherever it loses, so a large constant must not be the base.
     if not other.terms if other.is_centred else (not base.terms and not base.is_centred):
+        base, other = other, base
+    # It is also read twice, so a recursion through it would double every scale at each step.
+    if _depth(build, base) > max(_SHALLOW, _depth(build, other)):
         base, other = other, base
     return add([base, build.node(expr, Interval(0.0), other - base, start + half)])
 
@@ -148,7 +159,9 @@ def _largest(build: Builder, expr: Any, z: Affine, count: float = 1.0) -> Affine
 
 def _superquantile(build: Builder, expr: Any) -> Affine:
     def make(width: int) -> Tail:
-        caps = tail_caps(width, expr.level, expr.weights)
+        caps_of = partial(tail_caps, width, expr.level)
+        weights = expr.weights
+        caps = weights.mapped(caps_of) if isinstance(weights, Remote) else caps_of(weights)
         penalty = expr.mu or 0.0
         return Tail(
             width, caps, probabilities=expr.weights, penalty=penalty, is_superquantile=not penalty

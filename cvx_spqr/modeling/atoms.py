@@ -12,6 +12,8 @@ from cvxpy.atoms.atom import Atom
 from numpy.typing import ArrayLike
 
 from cvx_spqr import risk
+from cvx_spqr.modeling.hooks import refusing_deep_nesting
+from cvx_spqr.remote import Remote, is_dask, local
 from cvx_spqr.risk.checks import (
     as_real_array,
     check_level,
@@ -112,7 +114,7 @@ class TailAtom(Atom):
     def _loss_vectors(self, value: Any) -> Iterator[np.ndarray]:
         dense = value.toarray() if sp.issparse(value) else np.asarray(value)
         for losses in self._as_rows(dense.reshape(self.args[0].shape)):
-            yield losses if self.weights is None else np.where(self.weights > 0, losses, 0.0)
+            yield losses if self.weights is None else np.where(local(self.weights) > 0, losses, 0.0)
 
     def numeric(self, values: list[Any]) -> Any:
         # Like cvxpy's atoms, answer outside the domain with inf or NaN and not with an error.
@@ -194,12 +196,14 @@ def _as_expression(losses: Any) -> cp.Expression:
     if isinstance(losses, list | tuple) and any(isinstance(e, cp.Expression) for e in losses):
         losses = _stacked(losses)
     if not isinstance(losses, cp.Expression):
-        losses = as_real_array(losses.toarray() if sp.issparse(losses) else losses, "losses")
+        losses = as_real_array(losses, "losses")
         require_finite(losses, "losses")
     if losses.size == 0:
         raise ValueError("losses is empty. Give at least one scenario.")
     expression = losses if isinstance(losses, cp.Expression) else cp.Constant(losses)
-    if expression.is_complex():
+    with refusing_deep_nesting(ValueError):
+        is_complex = expression.is_complex()
+    if is_complex:
         raise TypeError("losses must be real, not complex. Take cp.real or cp.abs of them.")
     return expression
 
@@ -224,11 +228,23 @@ def _as_level(p: Any) -> Level:
     return p
 
 
-def _as_weights(weights: Any, n: int) -> np.ndarray | None:
+def _remote_weights(weights: Remote, n: int) -> Remote:
+    if weights.shape != (n,):
+        raise ValueError(f"weights has shape {weights.shape} for {n} scenarios. Give one for each.")
+    if not (weights.min() >= 0 and 0 < weights.sum() < np.inf):
+        raise ValueError("weights must be finite and non-negative, and not all zero.")
+    return weights * (1 / weights.sum())
+
+
+def _as_weights(weights: Any, n: int) -> Any:
     if isinstance(weights, cp.Expression):
         if weights.variables() or weights.parameters():
             raise TypeError("weights must be fixed numbers. For new weights, build a new atom.")
         weights = weights.value
+    if is_dask(weights):
+        weights = Remote.checked(weights, "weights")
+    if isinstance(weights, Remote):
+        return _remote_weights(weights, n)
     return normalised_weights(weights, n)
 
 

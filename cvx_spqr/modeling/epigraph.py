@@ -19,10 +19,11 @@ def _possible_scenarios(atom: TailAtom, losses: cp.Expression) -> tuple[cp.Expre
     n = losses.shape[0]
     if atom.weights is None:
         return losses, np.full(n, 1 / n)
-    kept = np.flatnonzero(atom.weights)
+    weights = np.asarray(atom.weights)
+    kept = np.flatnonzero(weights)
     if kept.size < n:
         losses = sp.eye_array(n, format="csr")[kept] @ losses
-    return losses, atom.weights[kept]
+    return losses, weights[kept]
 
 
 def _is_maximum(atom: TailAtom, least_weight: float) -> float:

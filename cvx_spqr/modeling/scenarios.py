@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine import unary_operators
 
 from cvx_spqr.modeling.hooks import UncopiedConstant
+from cvx_spqr.remote import Remote, is_dask
 from cvx_spqr.risk.checks import as_real_array
 
 _BLOCK_ENTRIES = 1 << 16
@@ -23,6 +24,8 @@ class Scenarios(UncopiedConstant):
 
     def _every_entry(self, compare: Callable[[Any, float], Any]) -> bool:
         """Compare the stored entries with zero, in blocks, until one fails."""
+        if isinstance(self.value, Remote):
+            return False  # finding out would take a pass
         entries = self.value.data if sp.issparse(self.value) else self.value
         flags: Any = ["external_loop", "buffered", "zerosize_ok"]
         blocks = np.nditer(entries, flags, buffersize=_BLOCK_ENTRIES)
@@ -79,13 +82,18 @@ def scenarios(A: Any) -> Scenarios:
     float32 and float64 arrays, memory maps, DataFrames of one float type, and csr or csc
     matrices are used in place, so do not change them while the model is in use. Anything
     else is converted once. A vector, such as a column of targets, is accepted too.
+
+    A Dask array stays where it is: SPQR and SPQR_LBFGS read it block by block on the workers.
     """
     if isinstance(A, Scenarios):
         return A
     if isinstance(A, cp.Expression):
         raise TypeError("scenarios takes the data itself, not a cvxpy expression.")
-    if sp.issparse(A):
-        value = _compressed(A) if A.ndim == 2 else as_real_array(A.toarray(), "scenarios")
+    value: Any
+    if is_dask(A):
+        value = Remote.checked(A, "scenarios")
+    elif sp.issparse(A) and A.ndim == 2:
+        value = _compressed(A)
     else:
         value = as_real_array(A, "scenarios")
         if isinstance(A, np.memmap) and value.dtype == A.dtype:

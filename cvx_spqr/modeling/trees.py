@@ -40,12 +40,14 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
                 pending.extend(node.args)
 
 
-def rewriter(rule: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def rewriter(
+    rule: Callable[[Any], Any], replaced: dict[int, Any] | None = None
+) -> Callable[[Any], Any]:
     """A function that applies `rule` to each node, from the leaves up, sharing what is unchanged.
 
-    A rewritten constraint keeps its id.
+    Nodes whose `id` is in `replaced` are swapped whole. A rewritten constraint keeps its id.
     """
-    done: dict[int, tuple[Any, Any]] = {}
+    done = {name: (None, new) for name, new in (replaced or {}).items()}
 
     def rewrite(node: Any) -> Any:
         if is_opaque(node):

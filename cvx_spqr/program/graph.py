@@ -12,6 +12,7 @@ from cvx_spqr.program import operators as ops
 from cvx_spqr.program.dual_sets import Cone
 from cvx_spqr.program.function import Dualised, Function
 from cvx_spqr.program.operators import Operator, Rows
+from cvx_spqr.remote import local
 
 _clock = itertools.count()
 
@@ -60,7 +61,7 @@ class Affine:
         return alone
 
     def value(self, values: dict["Node", np.ndarray]) -> np.ndarray:
-        total = self.offset
+        total = local(self.offset)
         for node, op in self.terms.items():
             total = total + ops.apply(op, values[node])
         return ops.full(total, self.size)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.function import Function, Local
 from cvx_spqr.program.operators import Matrix, Rows
+from cvx_spqr.remote import Remote, byte_limit, local
 from cvx_spqr.risk.checks import not_finite
 
 _NO_SLOPE = np.empty(0)
@@ -22,14 +23,14 @@ class Total(Function):
     is_quadratic = True
 
     def __init__(self, weights: Any, width: int) -> None:
-        self.weights, self.width = weights, width
+        self.row_weights, self.width = weights, width
 
     def exact(self, z: np.ndarray) -> Local:
-        slope = ops.full(self.weights, z.size)
+        slope = ops.full(self.row_weights, z.size)
         return self.push(slope, z), slope
 
     def typical_slope(self, z: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        return ops.full(self.weights, z.size)
+        return ops.full(self.row_weights, z.size)
 
     def distance(self, z: np.ndarray) -> Any:
         return np.inf
@@ -86,12 +87,16 @@ class Product(Function):
     def pull_sizes(self, slope: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return np.sqrt(self.pull_squares(slope, sizes * sizes))
 
+    @property
+    def _stays_remote(self) -> bool:
+        return isinstance(self.data, Remote) and self.data.nbytes > byte_limit("working-set")
+
     def _shaped(self, vector: np.ndarray) -> np.ndarray:
         return vector if self.columns == 1 else vector.reshape(-1, self.columns)
 
     def _blocks(self, *, square: bool) -> Iterator[tuple[slice, Matrix]]:
         """The data in float64: whole where that needs no copy, else in small blocks."""
-        data = self.data
+        data = local(self.data)
         height, width = data.shape
         if ops.is_sparse(data):
             yield slice(0, height), ops.squared(data.astype(float, copy=False)) if square else data
@@ -106,25 +111,32 @@ class Product(Function):
 
     def _times(self, vector: np.ndarray, *, square: bool) -> np.ndarray:
         right = self._shaped(vector)
-        if self.data.shape[1] == 1 and not square and not ops.is_sparse(self.data):
+        if self._stays_remote:
+            return self.data.times(right, square=square, transposed=False).ravel()
+        if self.data.shape[1] == 1 and not square and isinstance(self.data, np.ndarray):
             return (self.data * vector).ravel()  # BLAS is slow on one column
         parts = [block @ right for _, block in self._blocks(square=square)]
         return (parts[0] if len(parts) == 1 else np.concatenate(parts)).ravel()
 
     def _transposed_times(self, vector: np.ndarray, *, square: bool) -> np.ndarray:
         right = self._shaped(vector)
+        if self._stays_remote:
+            return self.data.times(right, square=square, transposed=True).ravel()
         return np.ravel(sum(block.T @ right[rows] for rows, block in self._blocks(square=square)))
 
     def take(self, rows: Rows) -> "Product":
         """The product with some rows of the data."""
         return Product(ops.rows_of(self.data, rows), self.columns, self.source)
 
+    def _rows(self, rows: Rows) -> Matrix:
+        return local(ops.rows_of(self.data if self._stays_remote else local(self.data), rows))
+
     def matrix(self, rows: Rows) -> Matrix:
         """Some rows of the Jacobian."""
         if self.columns == 1:
-            return ops.rows_of(self.data, rows).astype(float, copy=False)
+            return self._rows(rows).astype(float, copy=False)
         data_rows, column = np.divmod(ops.indices(rows), self.columns)
-        block = sp.csr_array(self.data[data_rows], dtype=float)
+        block = sp.csr_array(self._rows(data_rows), dtype=float)
         places = block.indices * np.int64(self.columns) + np.repeat(column, np.diff(block.indptr))
         shape = (data_rows.size, self.data.shape[1] * self.columns)
         return ops.compact(sp.csr_array((block.data, places, block.indptr), shape=shape))
@@ -132,6 +144,10 @@ class Product(Function):
     def require_finite(self) -> None:
         """Raise ValueError at the first NaN or infinite entry of the user's matrix."""
         name = f"The data matrix of shape {self.source.shape}"
+        if isinstance(self.source, Remote):
+            if (found := self.source.first_flaw()) is not None:
+                raise not_finite(name, *found)
+            return
         for rows, block in Product(self.source)._blocks(square=False):
             flawed = np.flatnonzero(~np.isfinite(block @ np.zeros(block.shape[1])))
             if flawed.size:

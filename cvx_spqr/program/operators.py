@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-Operator = Any  # float | 1-D ndarray | 2-D ndarray | csr_array
+from cvx_spqr.remote import local
+
+Operator = Any  # float | 1-D ndarray or Remote | 2-D ndarray | csr_array
 Matrix = Any  # 2-D ndarray | csr_array
 Rows = np.ndarray | slice
 
@@ -19,7 +21,7 @@ def is_diagonal(op: Operator) -> bool:
 
 
 def is_sparse(op: Operator) -> bool:
-    return not isinstance(op, float | np.ndarray)
+    return isinstance(op, sp.sparray | sp.spmatrix)
 
 
 def stored(op: Operator) -> int:
@@ -41,7 +43,7 @@ def entries(values: Any, rows: Rows) -> Any:
 
 
 def full(values: Any, size: int) -> np.ndarray:
-    return np.full(size, values) if isinstance(values, float) else values
+    return np.full(size, values) if isinstance(values, float) else local(values)
 
 
 def dense(matrix: Matrix) -> np.ndarray:
@@ -63,7 +65,7 @@ def selection(columns: np.ndarray, width: int, values: Any = 1.0) -> Matrix:
     height = columns.size
     if height * width <= _SMALL:
         matrix = np.zeros((height, width))
-        matrix[np.arange(height), columns] = values
+        matrix[np.arange(height), columns] = local(values)
         return matrix
     layout = (full(values, height), columns, np.arange(height + 1))
     return sp.csr_array(layout, shape=(height, width))
@@ -78,7 +80,11 @@ def group_sums(weights: np.ndarray, width: int) -> Matrix:
 
 def rows_of(matrix: Matrix, rows: Rows) -> Matrix:
     """Some rows of a matrix. A slice of a dense one is a view."""
-    if isinstance(rows, slice) or is_sparse(matrix) or not matrix.flags.c_contiguous:
+    if (
+        isinstance(rows, slice)
+        or not isinstance(matrix, np.ndarray)
+        or not matrix.flags.c_contiguous
+    ):
         return matrix[rows]
     return matrix.take(rows, axis=0)  # faster, but would first copy any other layout whole
 
@@ -105,7 +111,7 @@ def used_columns(matrix: Matrix) -> tuple[np.ndarray, Matrix]:
 
 
 def apply(op: Operator, vector: np.ndarray) -> np.ndarray:
-    return op * vector if is_diagonal(op) else op @ vector
+    return local(op) * vector if is_diagonal(op) else op @ vector
 
 
 def transpose(op: Operator) -> Operator:
@@ -127,6 +133,8 @@ def compose(left: Operator, right: Operator) -> Operator:
         left, right = right, left
     if isinstance(left, float):
         return right if left == 1 else left * right
+    if left.ndim != right.ndim:
+        left, right = local(left), local(right)
     if left.ndim == 1:
         if is_sparse(right):
             return _with_values(right, right.data * np.repeat(left, np.diff(right.indptr)))

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvx_spqr.program import operators as ops
-from cvx_spqr.program.graph import Affine, Node, Program, add, stack, substitute
+from cvx_spqr.program.graph import Affine, Node, Program, add, stack
 from cvx_spqr.program.linear import Product
+from cvx_spqr.remote import Remote
 
 # The most numbers that folding one product may store. Larger ones stay nodes, uncopied.
 FOLD_BUDGET = 400_000
@@ -41,7 +42,11 @@ def _folded(op: ops.Operator, node: Node, product: Product) -> Affine | None:
         row_cost = max(row_cost, sum(source.size for source in inner.terms))
     if not ops.is_diagonal(op) and height <= _FEW_ROWS:
         matrix = np.array([product.pull(row, row) for row in ops.dense(op)])
-    elif read * row_cost * product.columns > FOLD_BUDGET:
+    elif (
+        isinstance(op, Remote)
+        or (isinstance(data, Remote) and ops.is_diagonal(op))
+        or read * row_cost * product.columns > FOLD_BUDGET
+    ):
         return None
     elif ops.is_diagonal(op):
         matrix = ops.compose(op, product.matrix(slice(0, node.size)))
@@ -65,27 +70,44 @@ def folded(program: Program) -> Program:
     return program.rewritten(lambda _: None, fold_products)
 
 
+def depths(nodes: list[Node]) -> dict[Node, int]:
+    """The longest chain of these nodes that ends in each. They must be in order."""
+    depth: dict[Node, int] = {}
+    for node in nodes:
+        depth[node] = 1 + max((depth.get(source, 0) for source in node.input.terms), default=0)
+    return depth
+
+
 def batched(program: Program) -> Program:
     """Evaluate short nodes of one family and depth as one node. Python loops write many."""
     nodes = program.nodes
     if len(nodes) <= _MANY_NODES:
         return program
-    depth = {program.x: 0}
     batches = defaultdict(list)
-    for node in nodes:
-        depth[node] = 1 + max((depth[source] for source in node.input.terms), default=0)
+    for node, depth in depths(nodes).items():
         family = node.function.family() if node.input.size <= _SHORT else None
-        batches[depth[node], family or node].append(node)
-    replaced: dict[Node, Affine] = {}
-    rebuilt = {}
+        batches[depth, family or node].append(node)
+    places = {program.x: (program.x, 0)}
     for name in sorted(batches, key=lambda name: name[0]):
         members = batches[name]
-        argument = stack([substitute(member.input, replaced) for member in members])
-        batch = rebuilt[members[0]] = members[0].reading(argument)
+        batch = members[0].reading(stack([_moved(member.input, places) for member in members]))
         start = 0
         for member in members:
-            rows = slice(start, start + member.size)
-            replaced[member] = batch.output.gathered(rows) if members[1:] else batch.output
-            start = rows.stop
-    objective, constraints = (rebuilt[root] for root in program.roots)
+            places[member] = batch, start
+            start += member.size
+    objective, constraints = (places[root][0] for root in program.roots)
     return replace(program, objective=objective, constraints=constraints)
+
+
+def _moved(affine: Affine, places: dict[Node, tuple[Node, int]]) -> Affine:
+    """The affine on the batches, in which each node's entries start at its place."""
+    terms, columns = {}, defaultdict(list)
+    for node, op in affine.terms.items():
+        batch, start = places[node]
+        if batch.size == node.size:
+            terms[batch] = op
+        else:
+            columns[batch].append((start, ops.as_matrix(op, node.size).T))
+    for batch, blocks in columns.items():
+        terms[batch] = ops.compact(ops.stack(blocks, batch.size).T)
+    return Affine(affine.size, terms, affine.offset)

@@ -8,6 +8,7 @@ import numpy as np
 from cvx_spqr.program import kernels
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.function import Curvature, Dualised, Local
+from cvx_spqr.remote import Remote, local
 from cvx_spqr.risk import simplex
 
 
@@ -23,16 +24,20 @@ class Tail(Dualised):
     def __init__(
         self,
         width: int,
-        caps: simplex.Caps,
+        caps: simplex.Caps | Remote,
         total: float = 1.0,
         *,
         probabilities: np.ndarray | None = None,
         penalty: float = 0.0,
         is_superquantile: bool = False,
     ) -> None:
-        self.width, self.caps, self.total = width, caps, total
+        self.width, self.row_weights, self.total = width, caps, total
         self.probabilities = 1 / width if probabilities is None else probabilities
         self.penalty, self.is_superquantile = penalty, is_superquantile
+
+    @property
+    def caps(self) -> simplex.Caps:
+        return local(self.row_weights)
 
     def with_penalty(self, penalty: float) -> "Tail":
         probabilities = ops.full(self.probabilities, self.width)
@@ -64,7 +69,9 @@ class Tail(Dualised):
     def conjugate(self, dual: np.ndarray) -> Any:
         if not self.penalty:
             return 0.0
-        return self.penalty / 2 * np.sum((self.groups(dual) - self.probabilities) ** 2, axis=1)
+        return (
+            self.penalty / 2 * np.sum((self.groups(dual) - local(self.probabilities)) ** 2, axis=1)
+        )
 
     def neutral(self, size: int) -> np.ndarray:
         return self.total * self._shares(size)

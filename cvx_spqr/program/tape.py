@@ -11,6 +11,7 @@ from cvx_spqr.program.function import Local
 from cvx_spqr.program.graph import Node, ordered
 from cvx_spqr.program.linear import Product
 from cvx_spqr.program.row_losses import RowLosses
+from cvx_spqr.remote import local
 
 Vectors = dict[Node, np.ndarray]
 Rule = Callable[[Node, np.ndarray], Local]
@@ -28,8 +29,15 @@ class Link:
     """One term of a node's input, ready for repeated use."""
 
     def __init__(self, source: Node, op: ops.Operator) -> None:
-        self.source, self.op = source, op
-        self.forward = _multiplier(op)
+        self.source, self._op = source, op
+
+    @cached_property
+    def op(self) -> ops.Operator:
+        return local(self._op)
+
+    @cached_property
+    def forward(self) -> Callable[[np.ndarray], np.ndarray]:
+        return _multiplier(self.op)
 
     @cached_property
     def backward(self) -> Callable[[np.ndarray], np.ndarray]:
@@ -113,7 +121,7 @@ class Tape:
         values = dict(zip(self.leaves, leaf_values, strict=True))
 
         def part(node: Node) -> np.ndarray:
-            start = node.input.offset if offsets and not node.input.is_centred else None
+            start = local(node.input.offset) if offsets and not node.input.is_centred else None
             return _summed(start, self.direct_links[node], values, node.input.size)
 
         for node in self.products:

@@ -1,6 +1,7 @@
 """The working set of one long node: which rows stay, which merge and which drop out."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from cvx_spqr.program import operators as ops
 from cvx_spqr.program.graph import Affine, Node
 from cvx_spqr.program.linear import Total
 from cvx_spqr.program.tail import Tail
+from cvx_spqr.remote import local
 from cvx_spqr.risk import simplex
 from cvx_spqr.solvers.sampling import row_weights
 from cvx_spqr.solvers.scenario_rows import ScenarioRows
@@ -15,10 +17,10 @@ from cvx_spqr.solvers.scenario_rows import ScenarioRows
 # A band with more than this share of the rows saves too little to be worth its copy.
 _MOST_KEPT = 0.35
 # Guards: down to this many reaches below the threshold, one row in this many is kept.
-_GUARD_STRATA = ((4, 6), (16, 24))
+GUARD_STRATA = ((4, 6), (16, 24))
 
 
-def _no_rows() -> np.ndarray:
+def no_rows() -> np.ndarray:
     return np.empty(0, np.int64)
 
 
@@ -32,18 +34,22 @@ class Band:
     #: How many rows to keep on each side of the threshold, and near kinks.
     reach: int
     kept: np.ndarray | None = None
-    merged: np.ndarray = field(default_factory=_no_rows)
+    merged: np.ndarray = field(default_factory=no_rows)
     #: Rows that crossed from far away, and stay in the band from then on.
-    pinned: np.ndarray = field(default_factory=_no_rows)
+    pinned: np.ndarray = field(default_factory=no_rows)
     #: Whether a thin sample of the dropped rows stays, to keep a long step from overshooting.
     guarded: bool = True
     #: Whether the reduced node must never exceed the whole one, and whether it never does.
     must_relax: bool = False
     is_relaxation: bool = True
+    #: Whether a step on this band has had to be taken back.
+    has_failed: bool = False
+    #: What the driver remembers of remote rows, whose `merged` ones it does not list.
+    sketch: Any = None
 
     def reopened(self, reach: int) -> "Band":
         """This split as the start of another solve."""
-        return Band(reach, self.kept, self.merged)
+        return Band(reach, self.kept, self.merged, sketch=self.sketch)
 
     def weights(self, caps: simplex.Caps, size: int, dual: np.ndarray) -> np.ndarray:
         """Every row's weight in a tail, given those of the rows kept."""
@@ -67,36 +73,36 @@ class Split:
 def split(rows: ScenarioRows, last: Band, dual: np.ndarray | None) -> Split:
     """Make a full pass and split the rows. `dual` belongs to the `last` band, if it had one."""
     node = rows.node
-    size, weights = node.input.size, row_weights(node)
+    size, weights = node.input.size, local(row_weights(node))
     is_tail = isinstance(node.function, Tail)
-    mergeable = rows.can_merge and (rows.expansion_is_below or not last.must_relax)
+    mergeable = may_merge(rows, last)
     all_duals = None if dual is None else last.weights(weights, size, dual)
-    whole = Split(replace(last, kept=None, merged=_no_rows(), is_relaxation=True), None, all_duals)
-    if last.reach > _MOST_KEPT * size or not (is_tail or mergeable):
+    whole = Split(replace(last, kept=None, merged=no_rows(), is_relaxation=True), None, all_duals)
+    if keeps_too_many(last.reach, size) or not (is_tail or mergeable):
         return whole
 
     losses, margins = rows.losses() if is_tail or rows.has_kinks else (np.empty(0), None)
-    band, guards, boosts = last, _no_rows(), np.empty(0)
+    band, guards, boosts = last, no_rows(), np.empty(0)
     if not np.isfinite(losses.sum()):
         return whole
     if is_tail:
         ranking = _Ranking(losses, weights)
-        undecided = _no_rows()
+        unsettled = no_rows()
         if dual is not None:
-            band, undecided = _after_crossings(ranking, last, dual)
+            band, unsettled = _after_crossings(ranking, last, dual)
         near, above = ranking.around_threshold(band.reach)
-        kept = _union(near, _union(undecided, band.pinned))
+        kept = union(near, union(unsettled, band.pinned))
         if band.guarded and not band.must_relax:
             guards, boosts = ranking.guards(band.reach)
     else:
-        kept = _no_rows()
+        kept = no_rows()
         above = np.arange(size) if isinstance(weights, float) else np.flatnonzero(weights)
     if not mergeable:
-        kept = _union(kept, above)
+        kept = union(kept, above)
     elif margins is not None:
-        kept = _union(kept, above[_smallest(margins[above], 2 * band.reach)])
-    kept = _union(kept, guards)
-    if kept.size > _MOST_KEPT * size:
+        kept = union(kept, above[smallest(margins[above], 2 * band.reach)])
+    kept = union(kept, guards)
+    if keeps_too_many(kept.size, size):
         return whole
     merged = _without(above, kept, size)
     relaxes = (rows.expansion_is_below or not merged.size) and not guards.size
@@ -106,24 +112,38 @@ def split(rows: ScenarioRows, last: Band, dual: np.ndarray | None) -> Split:
         kept_weights = ops.full(kept_weights, kept.size)
         kept_weights[np.searchsorted(kept, guards)] *= boosts
     carried = None if all_duals is None else all_duals[kept]
-    return Split(band, _replacement(rows, kept, kept_weights, merged), carried)
+    used = weights * merged.size if isinstance(weights, float) else float(weights[merged].sum())
+    fixed = rows.as_affine(rows.expansion(merged, weights))
+    argument = rows.take(kept).affine if kept.size else None
+    return Split(band, replacement(node, fixed, used, argument, kept_weights), carried)
 
 
-def _replacement(
-    rows: ScenarioRows, kept: np.ndarray, kept_weights: simplex.Caps, merged: np.ndarray
+def may_merge(rows: ScenarioRows, band: Band) -> bool:
+    return rows.can_merge and (rows.expansion_is_below or not band.must_relax)
+
+
+def keeps_too_many(count: int, size: int) -> bool:
+    return count > _MOST_KEPT * size
+
+
+def replacement(
+    node: Node, merged: Affine, merged_weight: float, kept: Affine | None, weights: simplex.Caps
 ) -> Affine:
-    node = rows.node
-    weights = row_weights(node)
-    fixed = rows.merged(merged, weights)
-    if not kept.size:
-        return fixed
+    """A node as its merged rows plus the same function of the rows kept."""
+    if kept is None:
+        return merged
     if isinstance(node.function, Total):
-        function: Total | Tail = Total(kept_weights, kept.size)
+        function: Total | Tail = Total(weights, kept.size)
     else:
-        used = weights * merged.size if isinstance(weights, float) else weights[merged].sum()
-        caps = kept_weights if isinstance(kept_weights, float) else np.minimum(kept_weights, 1)
-        function = Tail(kept.size, caps, max(float(1 - used), 0.0))
-    return fixed + Node(function, rows.take(kept).affine, node.key).output
+        caps = weights if isinstance(weights, float) else np.minimum(weights, 1)
+        function = Tail(kept.size, caps, max(1 - merged_weight, 0.0))
+    return merged + Node(function, kept, node.key).output
+
+
+def undecided(excess: np.ndarray, caps: simplex.Caps, dual: np.ndarray, band: Band) -> np.ndarray:
+    """The places in a band whose dual is most at odds with their side of the threshold."""
+    regret = np.where(excess > 0, caps - dual, -dual) * excess
+    return worst(regret, band.reach * (1 if band.guarded else 3))
 
 
 class _Ranking:
@@ -160,11 +180,11 @@ class _Ranking:
     def guards(self, reach: int) -> tuple[np.ndarray, np.ndarray]:
         """Ever thinner samples of the rows below the band, and how many rows each stands for."""
         place = self.above.size + 1
-        rows = self._top(place + _GUARD_STRATA[-1][0] * reach)
+        rows = self._top(place + GUARD_STRATA[-1][0] * reach)
         values = self.losses[rows]
         ceiling = _kth_largest(values, place + reach)
         samples, boosts = [], []
-        for depth, stride in _GUARD_STRATA:
+        for depth, stride in GUARD_STRATA:
             floor = _kth_largest(values, place + depth * reach)
             samples.append(rows[(floor < values) & (values < ceiling)][::stride])
             boosts.append(np.full(samples[-1].size, float(stride)))
@@ -176,17 +196,15 @@ def _after_crossings(ranking: _Ranking, last: Band, dual: np.ndarray) -> tuple[B
     """The band widened for the rows that crossed, and its own rows whose weight is unsettled."""
     losses, level, caps = ranking.losses, ranking.level, ranking.caps
     kept = np.arange(losses.size) if last.kept is None else last.kept
-    excess = losses[kept] - level
-    regret = np.where(excess > 0, ops.entries(caps, kept) - dual, -dual) * excess
-    undecided = kept[_worst(regret, last.reach * (1 if last.guarded else 3))]
+    unsettled = kept[undecided(losses[kept] - level, ops.entries(caps, kept), dual, last)]
     if last.kept is None:
-        return last, undecided
+        return last, unsettled
     risen = _without(ranking.above, np.concatenate([kept, last.merged]), losses.size)
     crossed = np.concatenate([risen, last.merged[losses[last.merged] < level]])
     regret = ops.entries(caps, crossed) * np.abs(losses[crossed] - level)
-    pinned = _union(last.pinned, crossed[_worst(regret, last.reach // 2)])
+    pinned = union(last.pinned, crossed[worst(regret, last.reach // 2)])
     reach = max(last.reach, min(3 * crossed.size, int(0.1 * losses.size)))
-    return replace(last, reach=reach, pinned=pinned), undecided
+    return replace(last, reach=reach, pinned=pinned), unsettled
 
 
 def _kth_largest(values: np.ndarray, k: int) -> float:
@@ -194,20 +212,20 @@ def _kth_largest(values: np.ndarray, k: int) -> float:
     return float(np.partition(values, rank)[rank])
 
 
-def _smallest(values: np.ndarray, count: int) -> np.ndarray:
+def smallest(values: np.ndarray, count: int) -> np.ndarray:
     if values.size <= count:
         return np.arange(values.size)
     return np.flatnonzero(values <= np.partition(values, count)[count])
 
 
-def _worst(regret: np.ndarray, count: int) -> np.ndarray:
+def worst(regret: np.ndarray, count: int) -> np.ndarray:
     places = np.flatnonzero(regret > 0)
     if places.size <= count:
         return places
     return places[np.argpartition(-regret[places], count)[:count]]
 
 
-def _union(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def union(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The rows of both, once each and ascending. `first` alone is returned as it is."""
     if not second.size:
         return first

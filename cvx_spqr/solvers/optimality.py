@@ -102,8 +102,9 @@ def assess(
     is_zero = abs(value) <= terms.rounding
     if is_zero:
         scale = terms.rounding / eps
-    # The optimum is sought as far off as it takes to change the objective by its own scale.
-    distance = min(max(_ratio(scale, linear_size), move, _LEAST_DISTANCE), 1.0)
+    # The optimum is sought as far off as it takes to change the objective by its own scale,
+    # and further when a loose eps allows the point to be far from it.
+    distance = min(max(_ratio(scale, linear_size), move, _LEAST_DISTANCE, 100 * eps), 1.0)
     gain_unit = max(scale / distance, _GRADIENT_ROUNDING * terms.objective / eps)
     stationarity = _ratio(scales.gain(adjoints[scales.program.x]), gain_unit)
     if is_zero and scales.program.is_nonnegative:

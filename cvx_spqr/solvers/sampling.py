@@ -1,13 +1,16 @@
 """Random samples of the scenarios, from which a solve starts."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.graph import Affine, Node, Program
 from cvx_spqr.program.linear import Total
-from cvx_spqr.program.rows import Restriction
 from cvx_spqr.program.simplify import folded
 from cvx_spqr.program.tail import Tail
+from cvx_spqr.remote import local
 
 _FEWEST_ROWS = 6000
 _ROWS_PER_VARIABLE = 20
@@ -20,33 +23,42 @@ def sums_scenarios(node: Node) -> bool:
     return node.size == 1 and node.input.size > 1 and (plain_tail or isinstance(function, Total))
 
 
-def is_long(node: Node, program: Program) -> bool:
+def is_long(node: Node, variables: int) -> bool:
     """Whether a node has enough scenarios for samples and a working set to pay."""
-    enough = max(_FEWEST_ROWS, _ROWS_PER_VARIABLE * program.x.size)
+    enough = max(_FEWEST_ROWS, _ROWS_PER_VARIABLE * variables)
     return sums_scenarios(node) and node.input.size >= enough
 
 
-def row_weights(node: Node) -> float | np.ndarray:
-    """The most weight that each row of a tail or sum can carry."""
+def row_weights(node: Node) -> Any:
+    """The most weight that each row of a tail or sum can carry. It may be remote."""
     function = node.function
     assert isinstance(function, Tail | Total)
-    return function.caps if isinstance(function, Tail) else function.weights
+    return function.row_weights
+
+
+def total_weight(node: Node) -> float:
+    weights = row_weights(node)
+    return weights * node.input.size if isinstance(weights, float) else float(weights.sum())
 
 
 def weighted_rows(node: Node) -> float:
     """About how many rows carry the weight of a tail or sum."""
-    weights, size = row_weights(node), node.input.size
-    total = weights * size if isinstance(weights, float) else weights.sum()
-    return size / total if isinstance(node.function, Tail) else size
+    size = node.input.size
+    return size / total_weight(node) if isinstance(node.function, Tail) else size
 
 
 def draw(node: Node, count: int, rng: np.random.Generator) -> tuple[np.ndarray, float | np.ndarray]:
+    return draw_rows(local(row_weights(node)), node.input.size, count, rng)
+
+
+def draw_rows(
+    weights: float | np.ndarray, size: int, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, float | np.ndarray]:
     """About `count` rows in ascending order, and weights that make them stand for all rows.
 
     One row is drawn from each of `count` stretches of equal weight, so that sorted data is
     covered evenly and a heavy row is never missed.
     """
-    weights, size = row_weights(node), node.input.size
     places = (np.arange(count) + rng.random(count)) / count
     if isinstance(weights, float):
         return np.minimum((places * size).astype(np.int64), size - 1), weights * size / count
@@ -55,21 +67,24 @@ def draw(node: Node, count: int, rng: np.random.Generator) -> tuple[np.ndarray, 
     return rows, repeats * (ends[-1] / count)
 
 
-def sampled(program: Program, share: float, rng: np.random.Generator) -> Program:
-    """The program on this share of the rows of each long node."""
+def sampled(
+    program: Program, share: float, pick: Callable[[Node, int], tuple[Affine, Any]]
+) -> Program:
+    """The program on this share of the rows of each long node, as `pick` draws them."""
 
     def sample(node: Node) -> Affine | None:
-        if not is_long(node, program):
+        if not is_long(node, program.x.size):
             return None
         count = min(max(int(share * node.input.size), 10 * program.x.size, 1000), node.input.size)
-        rows, weights = draw(node, count, rng)
-        argument = Restriction(node.input, rows, program.x, node.key).affine
+        argument, weights = pick(node, count)
         if isinstance(node.function, Total):
-            return Node(Total(weights, rows.size), argument, node.key).output
+            return Node(Total(weights, argument.size), argument, node.key).output
         # A tail of fewer rows than variables would be fitted exactly, and say little of the rest.
-        ceiling = max(1 / max(program.x.size, 10), 2 / rows.size)
+        ceiling = max(1 / max(program.x.size, 10), 2 / argument.size)
         caps = np.minimum(weights, ceiling)
-        caps = caps / min(ops.full(float(caps) if caps.ndim == 0 else caps, rows.size).sum(), 1)
-        return Node(Tail(rows.size, caps if caps.ndim else float(caps)), argument, node.key).output
+        caps = caps / min(ops.full(float(caps) if caps.ndim == 0 else caps, argument.size).sum(), 1)
+        return Node(
+            Tail(argument.size, caps if caps.ndim else float(caps)), argument, node.key
+        ).output
 
     return folded(program.rewritten(sample))

@@ -1,5 +1,6 @@
 """Passes over the scenarios of one node, block by block."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,14 +32,37 @@ class Expansion:
     gradients: Vectors
     hessian: np.ndarray | None
 
+    def add(self, part: "Expansion") -> None:
+        self.value += part.value
+        for source, gradient in part.gradients.items():
+            accumulate(self.gradients, source, gradient)
+        if part.hessian is not None:
+            self.hessian = part.hessian + (0 if self.hessian is None else self.hessian)
+
 
 class ScenarioRows:
-    """The rows of a long input, at one point."""
+    """The rows of a long input at one point, given by the `values` of the variables or more.
 
-    def __init__(self, node: Node, variables: Node, x: np.ndarray) -> None:
-        self.node, self.variables = node, variables
-        self._values: Vectors = {variables: x}
+    Gradients are taken in the nodes that the rows share or, with `in_given`, in those given.
+    """
+
+    def __init__(
+        self, node: Node, variables: Node, values: Vectors, *, in_given: bool = False
+    ) -> None:
+        self._leaves = list(values) if in_given else None
+        self.node, self.variables, self.x = node, variables, values[variables]
+        self._values = dict(values)
         self._probe = self.take(slice(0, min(node.input.size, 64)))
+
+    def at(self, x: np.ndarray) -> "ScenarioRows":
+        return ScenarioRows(self.node, self.variables, {self.variables: x})
+
+    def evaluate(self, argument: Affine) -> np.ndarray:
+        """The value here of some rows that were taken earlier."""
+        values = dict(self._values)
+        for node in ordered(argument.terms, values):
+            values[node] = node.function.value(node.input.value(values))
+        return argument.value(values)
 
     def take(self, rows: Rows) -> Restriction:
         return Restriction(self.node.input, rows, self.variables, self.node.key)
@@ -52,21 +76,18 @@ class ScenarioRows:
         cost = Tape([Node(Total(1.0, 1), self._probe.affine)], self._probe.shared).cost
         return cost / self._probe.affine.size
 
-    def _value_of(self, node: Node) -> np.ndarray:
+    def value_of(self, node: Node) -> np.ndarray:
         """The value of a node that the rows share."""
-        for missing in ordered([node], self._values):
-            self._values[missing] = missing.function.value(missing.input.value(self._values))
+        if node not in self._values:
+            self._values[node] = self.evaluate(node.output)
         return self._values[node]
 
     def _blocks(self, count: int, entries: int) -> list[slice]:
         pieces = -(-count * self._row_cost // entries)
         # An even number of blocks keeps two cores equally busy.
-        ends = np.linspace(0, count, int(pieces + (pieces % 2 if pieces > 1 else 0)) + 1).astype(
-            int
-        )
-        return [
-            slice(a, b) for a, b in zip(ends.tolist(), ends[1:].tolist(), strict=False) if a < b
-        ]
+        pieces += pieces % 2 if pieces > 1 else 0
+        ends = np.linspace(0, count, int(pieces) + 1).astype(int).tolist()
+        return [slice(start, stop) for start, stop in itertools.pairwise(ends) if start < stop]
 
     def losses(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Every row's loss and, if the rows have kinks, its relative distance from the nearest."""
@@ -74,11 +95,11 @@ class ScenarioRows:
         losses = np.empty(size)
         margins = np.full(size, np.inf) if self.has_kinks else None
         for shared in self._probe.shared:
-            self._value_of(shared)
+            self.value_of(shared)
 
         def fill(rows: slice) -> None:
             part = self.take(rows)
-            values = {shared: self._value_of(shared) for shared in part.shared}
+            values = {shared: self.value_of(shared) for shared in part.shared}
             nearest: Vectors = {}
             for node in part.own:
                 z = node.input.value(values)
@@ -122,34 +143,28 @@ class ScenarioRows:
                 return False
         return True
 
-    def merged(self, rows: np.ndarray, weights: float | np.ndarray) -> Affine:
-        """The weighted sum of some rows, as one affine or quadratic term that is exact here."""
-        if not rows.size:
-            return Affine(1, {})
+    def expansion(self, rows: np.ndarray, weights: float | np.ndarray) -> Expansion:
+        """The weighted sum of some rows, to second order."""
 
         def expand(block: slice) -> Expansion:
             chosen: Rows = rows[block]
             if rows[block.stop - 1] - rows[block.start] == ops.count(block) - 1:
                 chosen = slice(int(rows[block.start]), int(rows[block.stop - 1]) + 1)
-            return self._expansion(chosen, ops.entries(weights, chosen))
+            return self._of_block(chosen, ops.entries(weights, chosen))
 
         total = Expansion(0.0, {}, None)
         blocks = self._blocks(rows.size, max(_MERGE_ENTRIES, 4 * self.variables.size**2))
         for start in range(0, len(blocks), 16):
             for part in in_parallel(expand, blocks[start : start + 16]):
-                total.value += part.value
-                for source, gradient in part.gradients.items():
-                    accumulate(total.gradients, source, gradient)
-                if part.hessian is not None:
-                    total.hessian = part.hessian + (0 if total.hessian is None else total.hessian)
-        return self._as_affine(total)
+                total.add(part)
+        return total
 
-    def _expansion(self, rows: Rows, weights: float | np.ndarray) -> Expansion:
+    def _of_block(self, rows: Rows, weights: float | np.ndarray) -> Expansion:
         part = self.take(rows)
         root = Node(Total(weights, part.affine.size), part.affine)
-        leaves = list(dict.fromkeys([self.variables, *part.shared]))
+        leaves = self._leaves or list(dict.fromkeys([self.variables, *part.shared]))
         tape = Tape([root], leaves)
-        trace = tape.forward(tape.direct(*map(self._value_of, leaves)))
+        trace = tape.forward(tape.direct(*map(self.value_of, leaves)))
         adjoints = tape.backward(trace, {root: np.ones(1)})
         matrix = None
         if self.is_curved:
@@ -157,11 +172,12 @@ class ScenarioRows:
             matrix = hessian.matrix(tape, trace, local, np.inf)
         return Expansion(float(trace.outputs[root][0]), {n: adjoints[n] for n in leaves}, matrix)
 
-    def _as_affine(self, total: Expansion) -> Affine:
-        offset = total.value - sum(g @ self._values[n] for n, g in total.gradients.items())
+    def as_affine(self, total: Expansion) -> Affine:
+        """An expansion as one affine or quadratic term, exact at this point."""
+        offset = total.value - sum(g @ self.value_of(n) for n, g in total.gradients.items())
         parts = [Affine(1, {n: g[None] for n, g in total.gradients.items()}, float(offset))]
         if total.hessian is not None:
-            away = Affine(self.variables.size, {self.variables: 1.0}, -self._values[self.variables])
+            away = Affine(self.variables.size, {self.variables: 1.0}, -self.x)
             parts.append(Node(QuadraticForm(total.hessian), away).output)
         return add(parts)
 

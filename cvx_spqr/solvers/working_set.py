@@ -11,7 +11,6 @@ import numpy as np
 
 from cvx_spqr.program.graph import Affine, Node, Program
 from cvx_spqr.program.simplify import folded
-from cvx_spqr.solvers import bands as banding
 from cvx_spqr.solvers import iterate as it
 from cvx_spqr.solvers.bands import Band
 from cvx_spqr.solvers.iterate import Iterate, Result
@@ -20,7 +19,7 @@ from cvx_spqr.solvers.position import Method, Position
 from cvx_spqr.solvers.proofs import is_descent_ray
 from cvx_spqr.solvers.run import Run
 from cvx_spqr.solvers.sampling import is_long, sampled, weighted_rows
-from cvx_spqr.solvers.scenario_rows import ScenarioRows
+from cvx_spqr.solvers.sources import Sources
 
 Bands = dict[Hashable, Band]
 
@@ -42,7 +41,7 @@ class State:
 
 
 def long_nodes(program: Program) -> list[Node]:
-    return [node for node in program.nodes if is_long(node, program)]
+    return [node for node in program.nodes if is_long(node, program.x.size)]
 
 
 def _least_reach(program: Program) -> int:
@@ -54,23 +53,26 @@ def _noise(program: Program) -> float:
     return program.x.size / max(weighted_rows(node) for node in long_nodes(program))
 
 
+def crossing_rows(node: Node, variables: int, growth: float) -> float:
+    """About how many rows change sides between the optima on a sample and on `growth` times more."""
+    return min(2 * (variables * weighted_rows(node) * growth) ** 0.5, 0.1 * node.input.size)
+
+
 def _reach(node: Node, program: Program, growth: float) -> int:
-    """About how many rows change sides between the optimum of a sample and that of all rows."""
-    crossing = 2 * (program.x.size * weighted_rows(node) * growth) ** 0.5
-    return max(int(min(crossing, 0.1 * node.input.size)), _least_reach(program))
+    return max(int(crossing_rows(node, program.x.size, growth)), _least_reach(program))
 
 
 def _reduce(program: Program, state: State, run: Run) -> tuple[Program, State]:
     """The program on new bands around the state's point, and the state in their terms."""
     x = program.clip(state.iterate.x)
     bands, duals = {}, dict(state.iterate.duals)
-    run.rows = 0
+    run.rows, sources = 0, Sources(program.x, run.rng)
 
     def rule(node: Node) -> Affine | None:
         if node.key not in state.bands:
             return None
         last_dual = duals.pop(node.key, (None, None))[1]
-        found = banding.split(ScenarioRows(node, program.x, x), state.bands[node.key], last_dual)
+        found = sources.split(node, x, state.bands[node.key], last_dual)
         bands[node.key] = found.band
         if found.dual is not None:
             duals[node.key] = (None, found.dual)
@@ -91,7 +93,7 @@ def _resized(bands: Bands, factor: float, least: int) -> Bands:
 
 def _without_scenario_duals(iterate: Iterate, program: Program) -> Iterate:
     """An iterate for other rows: only the duals of the nodes that all rows share still apply."""
-    shared = {node.key for node in program.nodes if not is_long(node, program)}
+    shared = {node.key for node in program.nodes if not is_long(node, program.x.size)}
     return replace(iterate, duals={k: v for k, v in iterate.duals.items() if k in shared})
 
 
@@ -110,15 +112,22 @@ def _sample_start(program: Program, start: Iterate, method: Method, run: Run) ->
     shares = [min(max(wanted, 2000 / longest), 0.125)]
     while shares[-1] * _GROWTH < 0.25:
         shares.append(shares[-1] * _GROWTH)
+    sources = Sources(program.x, run.rng)
+    most = min(map(sources.largest_share, nodes))
+    if shares[-1] > most:
+        shares = [*(share for share in shares if share < most / 3), most]
+    largest = sampled(program, shares[-1], sources.sample)
     for share in shares:
-        sample = sampled(program, share, run.rng)
+        sample = (
+            largest if share == shares[-1] else sampled(largest, share / shares[-1], sources.sample)
+        )
         run.stage, run.rows = "sample", int(share * sum(node.input.size for node in nodes))
         if start.width is not None:
             bands = {n.key: Band(_reach(n, sample, _GROWTH)) for n in long_nodes(sample)}
             sample = _reduce(sample, State(start, bands), run)[0]
         tolerance = min(0.05 * _noise(program) / share, 3e-2)
         begin = Position if start.units else _warm_or_cold
-        result = method(begin(sample, start, tolerance), run, tolerance, _SAMPLE_ROUNDS)
+        result = method(begin(sample, start, run.settings.eps), run, tolerance, _SAMPLE_ROUNDS)
         found = result.iterate
         # A sample can be unbounded or infeasible when the whole is not. Its point is still of use.
         if result.ray is not None:
@@ -126,7 +135,9 @@ def _sample_start(program: Program, start: Iterate, method: Method, run: Run) ->
         elif result.status != it.OPTIMAL:
             found = Iterate(found.x, units=found.units)
         start = _without_scenario_duals(found, program)
-    return State(start, {node.key: Band(_reach(node, program, 1 / share)) for node in nodes})
+    return State(
+        start, {n.key: sources.first_band(n, _reach(n, program, 1 / share)) for n in nodes}
+    )
 
 
 @dataclass(frozen=True)
@@ -141,7 +152,9 @@ class _Step:
     def retried(self, after: Bands) -> State:
         """The state before the step, with wider bands that keep the rows that crossed."""
         bands = {
-            key: replace(band, reach=_WIDENING * band.reach, pinned=after[key].pinned)
+            key: replace(
+                band, reach=_WIDENING * band.reach, pinned=after[key].pinned, has_failed=True
+            )
             for key, band in self.state.bands.items()
         }
         return State(self.state.iterate, bands)

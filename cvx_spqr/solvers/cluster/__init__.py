@@ -1,0 +1,1 @@
+"""The row operations for scenarios in Dask arrays, as ordinary Dask graphs."""

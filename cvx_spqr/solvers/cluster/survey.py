@@ -1,0 +1,224 @@
+"""Splitting remote rows in one pass: the threshold is foreseen from the rows already in hand."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cvx_spqr.program import operators as ops
+from cvx_spqr.program.tail import Tail
+from cvx_spqr.solvers import bands
+from cvx_spqr.solvers.bands import GUARD_STRATA, Band, Split
+from cvx_spqr.solvers.cluster.blocks import Block, Picked, RemoteRows
+from cvx_spqr.solvers.cluster.samples import Sample, draw_sample
+from cvx_spqr.solvers.scenario_rows import Expansion, ScenarioRows
+
+_ATTEMPTS = 4
+_FIRST_SAMPLE = 20_000
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """What the driver keeps of a node's rows: a sample, and the last split's band and bounds."""
+
+    sample: Sample | None
+    band: Picked | None = None
+    x: np.ndarray | None = None
+    high: float = np.inf
+    merged_weight: float = 0.0
+
+
+class _Report(NamedTuple):
+    """One block's part of a split. The arrays have an entry for each row kept."""
+
+    weight_above: float
+    weight_within: float
+    merged_weight: float
+    merged: tuple[float, list[np.ndarray], np.ndarray | None] | None
+    boosts: np.ndarray
+    was_merged: np.ndarray
+    crossed: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Cuts:
+    """The task of a pass: keep the rows between `low` and `high`, and merge those above."""
+
+    low: float
+    high: float
+    floors: tuple[float, ...]
+    forced: np.ndarray
+    last_kept: np.ndarray
+    last_high: float
+    #: The share of a block's rows that it may keep for their kinks, or for having crossed.
+    quota: float
+    may_merge: bool
+
+    def __call__(self, block: Block) -> tuple[np.ndarray, _Report]:
+        now, *before = block.rows
+        weights = ops.full(block.weights, block.size)
+        losses, margins = now.losses()
+        losses[weights == 0] = np.nan
+        above, within = losses > self.high, (self.low <= losses) & (losses <= self.high)
+        kept = within | _mask(self.forced, block)
+        quota = int(self.quota * block.size) + 2
+        was_merged, crossed = np.zeros((2, block.size), bool)
+        if before:
+            was_kept = _mask(self.last_kept, block)
+            was_merged = (before[0].losses()[0] > self.last_high) & ~was_kept
+            regret = weights * np.where(was_merged, self.low - losses, losses - self.high)
+            crossed[bands.worst(regret * ~was_kept, quota // 2)] = True
+        if not self.may_merge:
+            kept |= above
+        elif margins is not None:
+            candidates = np.flatnonzero(above)
+            kept[candidates[bands.smallest(margins[candidates], 2 * quota)]] = True
+        kept |= crossed
+        boosts, ceiling = np.ones(block.size), self.low
+        for floor, (_, stride) in zip(self.floors, GUARD_STRATA, strict=False):
+            stratum = np.flatnonzero((floor < losses) & (losses < ceiling) & ~kept)
+            guards = stratum[block.start % stride :: stride]
+            kept[guards], boosts[guards], ceiling = True, stride, floor
+        merged, rows = np.flatnonzero(above & ~kept), np.flatnonzero(kept)
+        sums = now.expansion(merged, block.weights) if merged.size else None
+        return rows, _Report(
+            weights @ above,
+            weights @ within,
+            weights[merged].sum(),
+            (sums.value, list(sums.gradients.values()), sums.hessian) if sums else None,
+            boosts[rows].astype(np.float16),
+            was_merged[rows],
+            crossed[rows],
+        )
+
+
+def _mask(rows: np.ndarray, block: Block) -> np.ndarray:
+    first, last = np.searchsorted(rows, [block.start, block.start + block.size])
+    mask = np.zeros(block.size, bool)
+    mask[rows[first:last] - block.start] = True
+    return mask
+
+
+class _Forecast:
+    """The losses of all rows by rank, as the last band and the sample suggest."""
+
+    def __init__(
+        self, rows: RemoteRows, sketch: Sketch, now: ScenarioRows, before: ScenarioRows | None
+    ) -> None:
+        assert sketch.sample is not None
+        sample, band = sketch.sample, sketch.band
+        argument = rows.argument(sample.picked)
+        losses, counts = now.evaluate(argument), sample.stands_for
+        weights = counts * rows.weights_of(sample.picked)
+        was_above, room = np.zeros(losses.size, bool), 1.0
+        self.band_losses = np.empty(0)
+        if band is not None and before is not None:
+            # The band and the merged weight are exact, and the sample only tells what crossed.
+            outside = ~np.isin(sample.picked.rows, band.rows)
+            was_above = (before.evaluate(argument) > sketch.high)[outside]
+            room += weights[outside] @ was_above - sketch.merged_weight
+            self.band_losses = now.evaluate(rows.argument(band))
+            size = band.rows.size
+            losses = np.concatenate([losses[outside], self.band_losses])
+            counts = np.concatenate([counts[outside], np.ones(size)])
+            weights = np.concatenate([weights[outside], ops.full(rows.weights_of(band), size)])
+        order = np.argsort(-losses)
+        self._losses, self._ranks = losses[order], np.cumsum(counts[order])
+        place = min(int(np.searchsorted(np.cumsum(weights[order]), room)), order.size - 1)
+        self.level, self._rank = self._losses[place], self._ranks[place]
+        crossed = counts[: was_above.size][(losses[: was_above.size] > self.level) != was_above]
+        #: About how many rows have crossed, and how many places the forecast may be off.
+        self.crossed = int(crossed.sum()) if band is not None else 0
+        self.error = int(4 * np.sqrt(crossed @ crossed) + 3 * sample.stands_for.mean())
+
+    def loss(self, places: float) -> float:
+        """The loss this many places below the threshold."""
+        index = int(np.searchsorted(self._ranks, self._rank + places))
+        if self._rank + places <= 0:
+            return np.inf
+        return -np.inf if index >= self._losses.size else float(self._losses[index])
+
+
+def split(
+    rows: RemoteRows,
+    now: ScenarioRows,
+    last: Band,
+    dual: np.ndarray | None,
+    rng: np.random.Generator,
+) -> Split:
+    """`bands.split` for remote rows."""
+    is_tail = isinstance(rows.node.function, Tail)
+    sketch = last.sketch or Sketch(None)
+    if is_tail and sketch.sample is None:
+        sketch = replace(sketch, sample=draw_sample(rows, _FIRST_SAMPLE, rng))
+    may_merge = bands.may_merge(now, last)
+    before = None if sketch.x is None or not is_tail else now.at(sketch.x)
+    points = [now] if before is None else [now, before]
+    last_kept = bands.no_rows() if sketch.band is None else sketch.band.rows
+    # A guarded band is about three reaches long. Only a step that failed widens it past the budget.
+    fitting = int(rows.most_rows / 3.6)
+    reach = last.reach if last.has_failed else min(last.reach, fitting)
+    cuts = _Cuts(-np.inf, -np.inf, (), last.pinned, last_kept, sketch.high, 0.0, may_merge)
+    forecast = _Forecast(rows, sketch, now, before) if is_tail else None
+    if forecast:
+        reach = max(reach, min(3 * forecast.crossed, fitting), forecast.error)
+        if dual is not None and sketch.band is not None:
+            excess = forecast.band_losses - forecast.level
+            undecided = bands.undecided(excess, rows.weights_of(sketch.band), dual, last)
+            cuts = replace(cuts, forced=bands.union(last_kept[undecided], last.pinned))
+    for _ in range(_ATTEMPTS):
+        if bands.keeps_too_many(reach, rows.size) or not (is_tail or may_merge):
+            break
+        cuts = replace(cuts, quota=reach / rows.size)
+        if forecast:
+            strata = GUARD_STRATA if last.guarded and not last.must_relax else ()
+            floors = tuple(forecast.loss(depth * reach) for depth, _ in strata)
+            cuts = replace(
+                cuts, low=forecast.loss(reach), high=forecast.loss(-reach), floors=floors
+            )
+        picked, reports = rows.map(cuts, points, "split")
+        above = sum(report.weight_above for report in reports)
+        within = sum(report.weight_within for report in reports)
+        if not is_tail or above - 1e-12 <= 1 <= above + within + 1e-12:
+            merged_weight = float(sum(report.merged_weight for report in reports))
+            sketch = Sketch(sketch.sample, picked, now.x, cuts.high, merged_weight)
+            return _assembled(rows, now, replace(last, reach=reach), dual, sketch, reports)
+        reach *= 4
+    return Split(replace(last, kept=None, sketch=Sketch(sketch.sample)), None, None)
+
+
+def _assembled(
+    rows: RemoteRows,
+    now: ScenarioRows,
+    last: Band,
+    dual: np.ndarray | None,
+    sketch: Sketch,
+    reports: list[_Report],
+) -> Split:
+    """The split that the blocks' reports add up to."""
+    picked = sketch.band
+    assert picked is not None
+    merged = Expansion(0.0, {}, None)
+    for value, gradients, hessian in (report.merged for report in reports if report.merged):
+        merged.add(Expansion(value, dict(zip(rows.shared, gradients, strict=True)), hessian))
+    by_row = ((report.boosts, report.was_merged, report.crossed) for report in reports)
+    boosts, was_merged, crossed = map(np.concatenate, zip(*by_row, strict=True))
+    weights, carried = rows.weights_of(picked), None
+    if dual is not None and last.kept is not None:
+        carried = was_merged * weights
+        _, here, there = np.intersect1d(picked.rows, last.kept, True, return_indices=True)
+        carried[here] = dual[there]
+    has_guards = bool(np.any(boosts > 1))
+    band = replace(
+        last,
+        kept=picked.rows,
+        pinned=bands.union(last.pinned, picked.rows[crossed]),
+        is_relaxation=not has_guards and (now.expansion_is_below or not sketch.merged_weight),
+        sketch=sketch,
+    )
+    kept = rows.argument(picked) if picked.rows.size else None
+    weights = weights * boosts.astype(float) if has_guards else weights
+    fixed = now.as_affine(merged)
+    return Split(
+        band, bands.replacement(rows.node, fixed, sketch.merged_weight, kept, weights), carried
+    )

@@ -1,0 +1,199 @@
+"""Scenarios in Dask arrays, on two worker processes on loopback."""
+
+import os
+import signal
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvx_spqr import scenarios, superquantile
+
+dask = pytest.importorskip("dask")
+da = pytest.importorskip("dask.array")
+distributed = pytest.importorskip("distributed")
+
+N = 60_000
+CHUNKS = (20_000, 1, 0, 3_499, 25_000, 11_500)
+rng = np.random.default_rng(0)
+R = rng.standard_t(4, (N, 8)) / 100 + np.linspace(0, 0.002, 8)
+X = rng.standard_normal((N, 5)) * [1, 10, 0.1, 1, 3]
+Y = X @ [1, 0.2, -5, 0, 1] + rng.standard_t(3, N)
+LABELS = np.sign(X @ [3, 0.3, 0, 1, 0] + 0.5 * rng.logistic(size=N))
+WEIGHTS = rng.random(N) ** 3 * (rng.random(N) > 0.1)
+
+
+@pytest.fixture(scope="module")
+def client():
+    cluster = distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, distributed.Client(cluster, set_as_default=False) as connected:
+        yield connected
+
+
+@pytest.fixture
+def on_workers(client):
+    with dask.config.set(scheduler=client):
+        yield client
+
+
+def chunked(array):
+    # Vectors are chunked unlike the matrices, as they are when they come from another file.
+    return da.from_array(array, (CHUNKS, -1) if array.ndim == 2 else 17_000)
+
+
+def min_cvar(hold, returns=R, p=0.95, weights=None):
+    w = cp.Variable(8)
+    risk = superquantile(
+        -scenarios(hold(returns)) @ w, p, None if weights is None else hold(weights)
+    )
+    return cp.Problem(cp.Minimize(risk), [cp.sum(w) == 1, w >= 0])
+
+
+def cvar_cap(hold, cap=0.011):
+    w = cp.Variable(8, nonneg=True)
+    limits = [cp.sum(w) == 1, superquantile(-scenarios(hold(R)) @ w, 0.95) <= cap]
+    return cp.Problem(cp.Maximize(R.mean(axis=0) @ w - cp.quad_form(w, np.cov(R.T))), limits)
+
+
+def fit(hold, risk, targets=Y):
+    w, b = cp.Variable(5), cp.Variable()
+    cost = risk(scenarios(hold(targets)), scenarios(hold(X)) @ w + b)
+    return cp.Problem(cp.Minimize(cost + cp.sum_squares(w) / N))
+
+
+MODELS = {
+    "min_cvar": min_cvar,
+    "cvar_cap": cvar_cap,
+    "ridge": lambda hold: fit(hold, lambda y, f: superquantile(cp.square(y - f), 0.9)),
+    "logistic": lambda hold: fit(
+        hold, lambda y, f: superquantile(cp.logistic(-cp.multiply(y, f)), 0.8), LABELS
+    ),
+    "weights": lambda hold: min_cvar(hold, weights=WEIGHTS),
+    "sorted": lambda hold: min_cvar(hold, R[np.argsort(R.sum(axis=1))].astype("f4")),
+    "maximum": lambda hold: min_cvar(hold, p=1),
+    "mean and kinks": lambda hold: fit(
+        hold, lambda y, f: cp.cvar(cp.abs(y / 2 - f), 0.9) + cp.mean(f - y) / 2
+    ),
+}
+
+
+@pytest.mark.parametrize("solver", ["SPQR_LBFGS", "SPQR"])
+@pytest.mark.parametrize("name", MODELS)
+def test_matches_the_answer_in_memory(name, solver, on_workers, monkeypatch):
+    best = MODELS[name](np.asarray).solve(solver="SPQR")
+    heights, compute = [], da.Array.compute
+
+    def watched(array, **keywords):
+        heights.append(array.shape[0] if array.ndim else 1)
+        return compute(array, **keywords)
+
+    monkeypatch.setattr(da.Array, "compute", watched)
+    problem = MODELS[name](chunked)
+    assert problem.solve(solver=solver) == pytest.approx(best, rel=1e-6)
+    assert problem.status == "optimal"
+    assert max(heights) < N / 3  # nothing with a row for each scenario reached the driver
+    stats = problem.solver_stats.extra_stats
+    assert 2 <= stats["full_passes"] <= 16
+    if solver == "SPQR":
+        assert (
+            stats["lower_bound"] - 2e-7 * abs(best)
+            <= best
+            <= stats["upper_bound"] + 2e-7 * abs(best)
+        )
+
+
+def test_a_band_above_the_budget_stays_on_the_workers():
+    best = min_cvar(np.asarray).solve(solver="SPQR")
+    with dask.config.set({"cvx_spqr.working-set": "20kB"}):
+        problem = min_cvar(chunked)
+        assert problem.solve(solver="SPQR_LBFGS") == pytest.approx(best, rel=1e-6)
+    rows = [entry["rows"] for entry in problem.solver_stats.extra_stats["history"]]
+    assert rows[-1] * R[0].nbytes > 20_000
+
+
+def test_spqr_takes_what_no_first_order_method_can():
+    def budgeting(hold):
+        w = cp.Variable(8)
+        risk = superquantile(-scenarios(hold(R)) @ w, 0.95)
+        return cp.Problem(cp.Minimize(risk), [cp.sum(cp.log(w)) >= 0])
+
+    def few_assets(hold):
+        problem, held = min_cvar(hold), cp.Variable(8, boolean=True)
+        limits = [problem.variables()[0] <= held, cp.sum(held) <= 2]
+        return cp.Problem(problem.objective, problem.constraints + limits)
+
+    for model in (budgeting, few_assets):
+        best, problem = model(np.asarray).solve(solver="SPQR"), model(chunked)
+        assert problem.solve(solver="SPQR") == pytest.approx(best, rel=1e-6)
+        assert problem.status == "optimal"
+
+
+@pytest.mark.parametrize("solver", ["SPQR_LBFGS", "SPQR"])
+def test_re_solves_and_an_infeasible_cap(solver):
+    cap = cp.Parameter(value=0.011)
+    problem = cvar_cap(chunked, cap)
+    problem.solve(solver=solver)
+    cap.value = 0.013
+    best = cvar_cap(np.asarray, cap).solve(solver="SPQR")
+    assert problem.solve(solver=solver) == pytest.approx(best, rel=1e-6)
+    cap.value = 0.001
+    problem.solve(solver=solver)
+    assert problem.status == "infeasible"
+
+
+def test_verbose_shows_the_passes_of_an_array_in_column_chunks(capsys):
+    problem = min_cvar(lambda array: da.from_array(array, (9000, 3)))
+    best = min_cvar(np.asarray).solve(solver="SPQR")
+    assert problem.solve(solver="SPQR_LBFGS", verbose=True) == pytest.approx(best, rel=1e-6)
+    shown = capsys.readouterr().out.count("on the workers")
+    assert shown == problem.solver_stats.extra_stats["full_passes"]
+
+
+def test_clarabel_loads_a_small_array_and_refuses_a_large_one():
+    def small(array):
+        return da.from_array(array[:500], 200)
+
+    best = min_cvar(lambda array: array[:500], weights=WEIGHTS).solve(solver="CLARABEL")
+    for solver in ("CLARABEL", "SPQR", "SPQR_LBFGS"):
+        assert min_cvar(small, weights=WEIGHTS).solve(solver=solver) == pytest.approx(
+            best, rel=1e-5
+        )
+    huge = min_cvar(lambda _: da.ones((10**8, 8), chunks=(10**6, 8)))
+    with pytest.raises(cp.SolverError, match=r"6\.4 GB.*SPQR"):
+        huge.solve(solver="CLARABEL")
+
+
+@pytest.mark.parametrize("solver", ["SPQR_LBFGS", "SPQR"])
+def test_nan_in_one_block(solver, on_workers):
+    returns = R.copy()
+    returns[31_234, 5] = np.nan
+    with pytest.raises(ValueError, match="NaN at row 31234, column 5"):
+        min_cvar(chunked, returns).solve(solver=solver)
+
+
+def test_arrays_that_cannot_be_used_say_why():
+    array = chunked(R)
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        scenarios(array[array[:, 0] > 0])
+    with pytest.raises(TypeError, match="real numbers"):
+        scenarios(array * 1j)
+    with pytest.raises(ValueError, match="non-negative"):
+        min_cvar(chunked, weights=-WEIGHTS)
+
+
+def test_a_worker_killed_in_the_middle_changes_nothing(on_workers, monkeypatch):
+    undisturbed = min_cvar(chunked).solve(solver="SPQR_LBFGS")
+    workers, persist, calls = on_workers.run(os.getpid), da.Array.persist, []
+
+    def persist_then_kill(array):
+        held = persist(array)
+        calls.append(on_workers.gather(distributed.futures_of(held)[:1]))
+        if len(calls) == 2:
+            os.kill(next(iter(workers.values())), signal.SIGKILL)
+        return held
+
+    monkeypatch.setattr(da.Array, "persist", persist_then_kill)
+    assert min_cvar(chunked).solve(solver="SPQR_LBFGS") == undisturbed
+    assert next(iter(workers)) not in on_workers.nthreads()
