@@ -29,6 +29,7 @@ _SIDES = {
 }
 # An inequality with a row for each scenario is a cap on its worst row, which has a working set.
 _SCENARIO_ROWS = 5000
+_SHORT_PARAMETER = 10_000
 
 
 @dataclass
@@ -47,9 +48,11 @@ class Model:
     """Compiles one problem, again after each change of its Parameters."""
 
     def __init__(self, problem: cp.Problem) -> None:
-        self.variables = problem.variables()
+        self.variables, self._parameters = problem.variables(), problem.parameters()
         self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        self._objective, self._constraints = problem.objective.args[0], problem.constraints
+        self._objective = problem.objective.args[0]
+        # A constraint that is listed twice has one dual value, and so counts once.
+        self._constraints = list({id(c): c for c in problem.constraints}.values())
         for variable in self.variables:
             _check_attributes(variable)
         self._build = Builder(self.variables, RULES)
@@ -105,6 +108,11 @@ class Model:
                 blocks.append(_Block(self._build(variable).mapped(sign)))
                 _limit(blocks[-1], sign * constants.flat(np.broadcast_to(bound, variable.shape)))
         return blocks
+
+    def parameter_values(self) -> np.ndarray:
+        """The values of the short Parameters, end to end. Sweeps are over those."""
+        short = (p for p in self._parameters if p.size <= _SHORT_PARAMETER)
+        return np.concatenate([[], *(constants.array(parameter).ravel() for parameter in short)])
 
     def point(self) -> np.ndarray | None:
         """The variables' present values, if they all have finite ones."""

@@ -1,6 +1,7 @@
 """Every use of cvxpy's non-public API, so that a new cvxpy release needs one file checked."""
 
 import contextlib
+import contextvars
 import copy
 import dataclasses
 import functools
@@ -81,6 +82,23 @@ def refusing_deep_nesting(error: type[Exception]) -> Iterator[None]:
             f"{sys.getrecursionlimit()}. Write the loop that nests it with vectors, give each "
             "step a variable of its own, or raise the limit with sys.setrecursionlimit."
         ) from None
+
+
+def keep_dpp_scope_per_thread() -> None:
+    """In cvxpy 1.7, Parameters stop being constant in all threads while any one checks DPP."""
+    if not cp.__version__.startswith("1.7."):
+        return
+    scopes, is_active = cp.utilities.scopes, contextvars.ContextVar("dpp_scope", default=False)
+
+    @contextlib.contextmanager
+    def dpp_scope() -> Iterator[None]:
+        token = is_active.set(True)
+        try:
+            yield
+        finally:
+            is_active.reset(token)
+
+    scopes.dpp_scope, scopes.dpp_scope_active = dpp_scope, is_active.get
 
 
 # Atoms and constants
@@ -360,7 +378,9 @@ def cone_data(
             return "SPQR_CONES"
 
     Target.MI_SUPPORTED_CONSTRAINTS = Target.SUPPORTED_CONSTRAINTS
-    data, chain, inverse = problem.get_problem_data(Target(), ignore_dpp=True, solver_opts={})
+    # Some atoms look the target up by name, so use the real one wherever it is allowed.
+    target = Target() if problem.is_mixed_integer() else cp.CLARABEL
+    data, chain, inverse = problem.get_problem_data(target, ignore_dpp=True, solver_opts={})
     stacked = data[cp.settings.PARAM_PROB].x
     for name, indices in (("integer", stacked.integer_idx), ("boolean", stacked.boolean_idx)):
         data[name] = np.array([index[0] for index in indices], dtype=int)

@@ -5,6 +5,7 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 
 def _real_number(value: Any, name: str) -> float:
@@ -70,13 +71,15 @@ def as_real_array(data: Any, name: str) -> np.ndarray:
         place = _place(np.argwhere(np.ma.getmaskarray(data))[0])
         raise ValueError(f"{name} has a masked entry{place}. Drop or fill the masked entries.")
     try:
-        array = np.asarray(data)
+        array = np.asarray(data.toarray() if sp.issparse(data) else data)
     except ValueError as error:
         raise ValueError(f"{name} must be rectangular: give every row one length.") from error
     if array.dtype in (np.float32, np.float64):
         return array
     if array.dtype.kind in "biuf":
         return array.astype(np.float64)
+    if hasattr(data, "columns") and array.dtype.kind != "O":
+        array = np.asarray(data.astype(object))  # each entry in its column's type, to place a fault
     if array.dtype.kind == "O":
         return _from_objects(array, name, getattr(data, "columns", None))
     kind = {"c": "complex numbers", "M": "dates", "m": "durations"}.get(array.dtype.kind, "text")

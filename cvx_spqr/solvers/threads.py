@@ -4,8 +4,9 @@ import contextlib
 import functools
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ Result = TypeVar("Result")
 
 # A pass is bound by memory bandwidth, which a few threads use up.
 _MOST_WORKERS = 8
+_POLL_SECONDS = 0.1
 
 
 @functools.cache
@@ -30,9 +32,12 @@ class _Hold:
     def __init__(self) -> None:
         self.workers = 1
         self.limit: Any = None
-        self.reset()
+        self.lock, self.solves = threading.Lock(), 0
 
     def reset(self) -> None:
+        """A forked child has none of the threads that were solving."""
+        if self.solves:
+            self.limit.restore_original_limits()
         self.lock, self.solves = threading.Lock(), 0
 
 
@@ -77,3 +82,23 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
 
     with ThreadPoolExecutor(_hold.workers) as pool:
         return list(pool.map(quietly, items))
+
+
+def interruptibly(work: Callable[[threading.Event], Result], seconds: float) -> Result | None:
+    """The result of native code that ignores signals, or None if it takes over `seconds`.
+
+    It runs in a thread, so that Ctrl-C ends the wait at once. The event then tells it to stop.
+    """
+    abandoned, pool = threading.Event(), ThreadPoolExecutor(1)
+    deadline = time.perf_counter() + seconds
+    try:
+        future = pool.submit(work, abandoned)
+        # Short waits, because on Windows no signal ends one.
+        while not wait([future], _POLL_SECONDS).done:
+            if time.perf_counter() > deadline:
+                return None
+        pool.shutdown()
+        return future.result()
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=False)
