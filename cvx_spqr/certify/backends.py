@@ -3,7 +3,6 @@
 import contextlib
 import threading
 import time
-import warnings
 from dataclasses import dataclass
 
 import clarabel
@@ -52,9 +51,10 @@ def call(solver: str | None, program: ConeProgram, tolerance: float, seconds: fl
     """Solve to an absolute and relative `tolerance`, as far as the solver lets us ask for one."""
     if solver == cp.CLARABEL and not program.whole.size:
         deadline = time.perf_counter() + seconds
-        reply = _clarabel(program, tolerance, seconds, step=0.99)
+        # Long steps can strand Clarabel at the edge of an exponential or power cone.
+        step = 0.9 if program.cones.exponential or program.cones.power else 0.99
+        reply = _clarabel(program, tolerance, seconds, step)
         if reply.status == cp.SOLVER_ERROR:
-            # Long steps can strand Clarabel at the edge of an exponential or power cone.
             reply = _clarabel(program, tolerance, max(deadline - time.perf_counter(), 0), step=0.8)
         return reply
     return _through_cvxpy(solver, program, tolerance, seconds)
@@ -151,14 +151,17 @@ def _through_cvxpy(
     problem = cp.Problem(cp.Minimize(objective), rows + others)
     options = _options(solver, tolerance, seconds)
     try:
-        problem.get_problem_data(solver, solver_opts=dict(options))
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
     except cp.SolverError as error:
         raise cp.SolverError(
-            f"SPQR's exact solver, {solver or 'any that is installed'}, cannot take this model. "
+            "SPQR's exact solver cannot take this model. "
             f"Name one that can with exact_solver=. cvxpy says: {error}"
         ) from error
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
-        problem.solve(solver=solver, **options)
+    # Not `problem.solve`: its warnings could be silenced only for every thread at once.
+    with contextlib.suppress(cp.SolverError):
+        solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
+        if solution.status not in cp.settings.ERROR:
+            problem.unpack(solution)
     status = problem.status or cp.SOLVER_ERROR
     status = cp.OPTIMAL if status == cp.OPTIMAL_INACCURATE and not program.whole.size else status
     if x.value is None:
@@ -167,5 +170,5 @@ def _through_cvxpy(
         z = np.concatenate([[], *(np.ravel(row.dual_value) for row in rows)])
         return Reply(status, x.value, z)
     proven = problem.value if status == cp.OPTIMAL else -np.inf
-    bound = getattr(problem.solver_stats.extra_stats, "mip_dual_bound", proven)
+    bound = getattr(problem.solution.attr.get(cp.settings.EXTRA_STATS), "mip_dual_bound", proven)
     return Reply(status, x.value, bound=bound + program.offset)

@@ -84,6 +84,8 @@ class ExactSolve:
 
     def _beginnings(self) -> Iterator[scaling.Scaled]:
         yield self._first
+        if self._clock.expired():
+            return  # finding other units takes time too
         yield self._centred
         yield scaling.unscaled(self._program)
 

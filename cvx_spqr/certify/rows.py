@@ -76,7 +76,15 @@ class Rows:
     terms: tuple[Linear | Curved, ...] = ()
 
     def __add__(self, other: "Rows") -> "Rows":
-        return Rows(self.size, self.offset + other.offset, self.terms + other.terms)
+        """Terms that differ only in scale become one, or a shared part would double each time."""
+        terms: dict[tuple[int, int], Linear | Curved] = {}
+        for term in self.terms + other.terms:
+            one, two = (
+                (term.matrix, term.z) if isinstance(term, Linear) else (term.curve, term.args)
+            )
+            twin = terms.get(key := (id(one), id(two)))
+            terms[key] = replace(term, scale=twin.scale + term.scale) if twin else term
+        return Rows(self.size, self.offset + other.offset, tuple(terms.values()))
 
     def times(self, scale: Scale) -> "Rows":
         terms = tuple(replace(term, scale=term.scale * scale) for term in self.terms)
