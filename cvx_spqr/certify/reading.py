@@ -33,7 +33,7 @@ def read(expr: cp.Expression) -> Table | None:
     """An expression as a table along its longest axis, if each row depends on its own data only."""
     try:
         return _Reader(max(expr.shape, default=1)).table(expr)
-    except _NotByRow:
+    except (_NotByRow, RecursionError):
         return None
 
 

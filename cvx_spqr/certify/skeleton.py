@@ -16,7 +16,7 @@ from cvx_spqr.certify.rows import Rows
 from cvx_spqr.compiler import constants
 from cvx_spqr.compiler.constants import kind
 from cvx_spqr.modeling.atoms import Superquantile
-from cvx_spqr.modeling.trees import Evaluator, dense, flattened, is_opaque, rewriter
+from cvx_spqr.modeling.trees import Evaluator, dense, flattened, is_opaque, rewriter, walk
 from cvx_spqr.risk import simplex
 
 # Merging pays only with this many scenarios, and with this many for each variable in a row.
@@ -109,6 +109,8 @@ class Skeleton:
     def _add(
         self, losses: Any, rows: Rows | None, p: float, weights: Any, key: int | None = None
     ) -> cp.Variable:
+        for part in reversed([*walk([losses])]):
+            part.is_nonneg(), part.is_nonpos()  # cached from the leaves up, they need no recursion
         # The sign can be what makes the atom around this one monotone.
         sign = {"nonneg": True} if losses.is_nonneg() else {"nonpos": losses.is_nonpos()}
         caps = simplex.tail_caps(losses.size, p, weights)

@@ -24,7 +24,8 @@ from cvx_spqr.risk.simplex import tail_caps
 
 # A few long groups get a node each, so that each can have its own working set.
 _LONG_GROUP = 1000
-_SHALLOW = 3
+# So few nested maxima cannot inflate a scale by much.
+_SHALLOW = 6
 
 
 def _magnitude(build: Builder, arg: Any) -> tuple[Affine, bool]:
