@@ -133,8 +133,7 @@ def _through_cvxpy(
     solver: str | None, program: ConeProgram, tolerance: float, seconds: float
 ) -> Reply:
     """Restate the program as a cvxpy problem, which any installed solver can then take."""
-    kinds = {"integer": program.integer, "boolean": program.boolean}
-    x = cp.Variable(program.c.size, **{k: (list(v),) for k, v in kinds.items() if v.size})
+    x = cp.Variable(program.c.size, integer=(list(program.whole),) if program.whole.size else False)
     A, b, cones = program.A, program.b, program.cones
     rows, others = [], []
     if cones.zero:
@@ -145,6 +144,9 @@ def _through_cvxpy(
         slack = cp.Variable(b.size - cones.linear)
         rows.append(A[cones.linear :] @ x + slack == b[cones.linear :])
         others = _as_constraints(program, slack)
+    if program.boolean.size:
+        # Given some boolean entries, cvxpy 1.8 would bound every entry of the variable.
+        others += [x[program.boolean] >= 0, x[program.boolean] <= 1]
     objective = program.c @ x
     if program.P.nnz:
         objective += cp.quad_form(x, program.P, assume_PSD=True) / 2
