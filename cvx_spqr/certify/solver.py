@@ -22,8 +22,8 @@ from cvx_spqr.solvers.threads import solving
 _ROW_OVERHEAD = 20
 _LEAST_TO_MERGE = 150_000
 _LEAST_FOR_FIRST_ORDER = 1_500_000
-# Branching repeats the cost of every row.
-_BRANCHING = 4
+# Branching repeats the cost of every row, and cones take more iterations over them.
+_BRANCHING, _CONES = 4, 2
 
 _last_points: weakref.WeakKeyDictionary[cp.Problem, Point] = weakref.WeakKeyDictionary()
 
@@ -62,6 +62,8 @@ def _begin(
         first = start.first_order_start(problem, settings, clock, warm_start)
         if first:
             search.start_at(first.primal, first.dual)
+            if first.status != cp.OPTIMAL:
+                search.start_at(start.newton_steps(skeleton, first.primal, settings, clock))
             return "first_order"
     origin, point = "last_solution", _last_points.get(problem) if warm_start else None
     if point is None:
@@ -82,7 +84,8 @@ def solve(
     with solving():
         require_finite_data(problem)
         skeleton = Skeleton(problem, merging=True)
-        merging = _mergeable_size(skeleton) * (_BRANCHING if is_integer else 1) >= _LEAST_TO_MERGE
+        cost = _BRANCHING if is_integer else 1 if problem.is_qp() else _CONES
+        merging = cost * _mergeable_size(skeleton) >= _LEAST_TO_MERGE
         if not merging and any(tail.rows for tail in skeleton.tails):
             skeleton = Skeleton(problem, merging=False)
         search = Search(skeleton, is_integer, settings, clock, log)

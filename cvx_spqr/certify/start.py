@@ -18,7 +18,7 @@ from cvx_spqr.risk import simplex
 
 # Past these, exact solves of relaxations gain more than further iterations do.
 _FIRST_ORDER_EPS = 1e-6
-_FIRST_ORDER_ITERATIONS = 3000
+_FIRST_ORDER_ITERATIONS = 600
 _NEWTON_STEPS = 15
 _WIDEST_NEWTON = 300
 

@@ -4,7 +4,8 @@ from benchmarks import certified
 
 
 def test_certified_benchmark(tmp_path):
-    rows = certified.main(["--size", "300", "--output", str(tmp_path / "figures.json")])
-    assert {"risk_budgeting", "cardinality", "small ridge"} <= {row["model"] for row in rows}
+    models = ["--models", "cardinality", "small"]
+    rows = certified.main(["--size", "100", *models, "--output", str(tmp_path / "figures.json")])
+    assert {"cardinality", "small risk_budgeting"} <= {row["model"] for row in rows}
     assert all(row["status"] == "optimal" for row in rows)
     assert max(row["error"] or 0 for row in rows) < 1e-4

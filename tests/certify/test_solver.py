@@ -308,6 +308,21 @@ def test_models_without_scenarios():
     assert cp.Problem(cp.Minimize(0), [x >= 1]).solve(solver="SPQR") == 0
 
 
+def test_an_atom_that_wraps_a_model_of_its_own():
+    x, z = cp.Variable(), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.perspective(cp.square(x), z) + z), [x == 3])
+    assert problem.solve(solver="SPQR") == pytest.approx(6)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # cvxpy warns of its own call to flatten
+def test_a_finite_set_is_integer(merging):
+    w = cp.Variable(2)
+    limits = [cp.sum(w) == 1, cp.FiniteSet(w[0], [0.1, 0.8])]
+    problem = cp.Problem(cp.Minimize(superquantile(-R[:, :2] @ w, 0.9)), limits)
+    choices = [risk.superquantile(-R[:, :2] @ [share, 1 - share], 0.9) for share in (0.1, 0.8)]
+    assert problem.solve(solver="SPQR") == pytest.approx(min(choices), rel=1e-7)
+
+
 def test_verbose_prints_a_table(merging, capsys):
     capped(superquantile).solve(solver="SPQR", verbose=True)
     assert {"lower_bound", "upper_bound", "optimal,"} <= set(capsys.readouterr().out.split())
