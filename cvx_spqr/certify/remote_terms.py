@@ -126,7 +126,9 @@ class RemoteTerm:
         tape = Tape([root], [variables])
         trace = tape.forward(tape.direct(x))
         gradient = tape.backward(trace, {root: np.ones(1)})[variables]
-        return gradient @ self._x + (trace.outputs[root][0] - gradient @ x)
+        constant = trace.outputs[root][0] - gradient @ x
+        is_rounding = abs(constant) <= 1e-13 * (np.abs(gradient) @ np.abs(x))
+        return gradient @ self._x + (0.0 if is_rounding else constant)
 
     def _tail(self, picked: Picked, caps: np.ndarray, total: float) -> cp.Expression:
         losses = cp.vec(self._on_rows(self._expr.args[0], picked), order="C")

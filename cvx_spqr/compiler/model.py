@@ -29,7 +29,6 @@ _SIDES = {
 }
 # An inequality with a row for each scenario is a cap on its worst row, which has a working set.
 _SCENARIO_ROWS = 5000
-_SHORT_PARAMETER = 10_000
 
 
 @dataclass
@@ -48,7 +47,7 @@ class Model:
     """Compiles one problem, again after each change of its Parameters."""
 
     def __init__(self, problem: cp.Problem) -> None:
-        self.variables, self._parameters = problem.variables(), problem.parameters()
+        self.variables = problem.variables()
         self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self._objective = problem.objective.args[0]
         # A constraint that is listed twice has one dual value, and so counts once.
@@ -108,11 +107,6 @@ class Model:
                 blocks.append(_Block(self._build(variable).mapped(sign)))
                 _limit(blocks[-1], sign * constants.flat(np.broadcast_to(bound, variable.shape)))
         return blocks
-
-    def parameter_values(self) -> np.ndarray:
-        """The values of the short Parameters, end to end. Sweeps are over those."""
-        short = (p for p in self._parameters if p.size <= _SHORT_PARAMETER)
-        return np.concatenate([[], *(constants.array(parameter).ravel() for parameter in short)])
 
     def point(self) -> np.ndarray | None:
         """The variables' present values, if they all have finite ones."""

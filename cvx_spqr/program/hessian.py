@@ -60,8 +60,18 @@ def diagonal(tape: Tape, trace: Trace | None, local: Curvatures) -> np.ndarray:
     return tape.to_leaves(pulled, squares=True)[tape.leaves[0]]
 
 
-def matrix(tape: Tape, trace: Trace | None, local: Curvatures, most_rows: float) -> np.ndarray:
-    """The dense Hessian. A node with more than `most_rows` curved rows gives a sample of them."""
+def matrix(
+    tape: Tape,
+    trace: Trace | None,
+    local: Curvatures,
+    most_rows: float,
+    held: np.ndarray | None = None,
+) -> np.ndarray:
+    """The dense Hessian. A node with more than `most_rows` curved rows gives a sample of them.
+
+    `held` is the curvature that bounds give each variable. Where it dwarfs a node's, that node's
+    part in the variable is left out, as most assets of a long-only portfolio are.
+    """
     size = tape.leaves[0].size
     total = np.zeros((size, size))
     jacobians = Jacobians(tape, trace)
@@ -75,15 +85,19 @@ def matrix(tape: Tape, trace: Trace | None, local: Curvatures, most_rows: float)
         if not rows.size:
             continue
         jacobian = jacobians.of_input(node, rows)
-        before = total.diagonal().copy()
-        _add_gram(total, jacobian, weights)
+        free: Any = slice(None)
+        if held is not None and own.flat is not None and not ops.is_sparse(jacobian):
+            free = _free_columns(jacobian, weights, held)
+            jacobian = jacobian[:, free]
+        part = _gram(jacobian, weights)
         if not complete:
             sampled[node] = own
-            seen += total.diagonal() - before
+            seen[free] += part.diagonal()
         if own.flat is not None:
             along = flat_parts(node, own.flat[rows], weights, jacobian)
-            total -= ops.dense(along.T @ along)
-    if sampled:
+            part -= ops.dense(along.T @ along)
+        total[free if isinstance(free, slice) else np.ix_(free, free)] += part
+    if sampled and not (seen if held is None else seen + held).all():
         # A sample can miss a column that few rows use, and Newton's step would explode there.
         expected = diagonal(tape, trace, sampled)
         total[np.diag_indices(size)] += np.where(seen < 0.03 * expected, expected, 0)
@@ -121,10 +135,19 @@ def flat_parts(node: Node, flat: np.ndarray, weights: np.ndarray, jacobian: Matr
     return (unit if node.size == 1 else ops.group_sums(unit.ravel(), width)) @ jacobian
 
 
-def _add_gram(total: np.ndarray, jacobian: Matrix, weights: np.ndarray) -> None:
-    if ops.is_sparse(jacobian):
-        layout = jacobian.indptr.astype(np.int64), jacobian.indices.astype(np.int64)
-        kernels.add_sparse_gram(total, *layout, jacobian.data, weights)
-    else:
+def _free_columns(jacobian: np.ndarray, weights: np.ndarray, held: np.ndarray) -> ops.Rows:
+    """The variables that no bound holds far more stiffly than these rows do."""
+    step = weights.size // 100 + 1
+    own = step * weights[::step] @ jacobian[::step] ** 2
+    free = np.flatnonzero((held <= max(0.1 * held.size, 10) * own) | (own == 0))
+    return free if free.size < 0.7 * held.size else slice(None)
+
+
+def _gram(jacobian: Matrix, weights: np.ndarray) -> np.ndarray:
+    if not ops.is_sparse(jacobian):
         scaled = np.sqrt(weights)[:, None] * jacobian
-        total += scaled.T @ scaled
+        return scaled.T @ scaled
+    gram = np.zeros((jacobian.shape[1],) * 2)
+    layout = jacobian.indptr.astype(np.int64), jacobian.indices.astype(np.int64)
+    kernels.add_sparse_gram(gram, *layout, jacobian.data, weights)
+    return gram

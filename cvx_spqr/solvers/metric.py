@@ -71,11 +71,13 @@ class Metric:
         return float(np.sqrt(abs(gradient @ self.solve(gradient))))
 
 
-def assemble(tape: Tape, trace: Trace | None, local: hessian.Curvatures) -> Metric:
+def assemble(
+    tape: Tape, trace: Trace | None, local: hessian.Curvatures, held: np.ndarray | None = None
+) -> Metric:
     """The Hessian of these curvatures at a trace or, without one, of the direct parts."""
     size = tape.leaves[0].size
     if 0 < size <= DENSE_LIMIT:
-        return Metric(hessian.matrix(tape, trace, local, most_rows(size)))
+        return Metric(hessian.matrix(tape, trace, local, most_rows(size), held))
     rest, stiff = dict(local), []
     room = min(_MOST_RANK, _MOST_ENTRIES // (size + 1)) if trace is not None and size else 0
     jacobians = Jacobians(tape, trace)
@@ -96,7 +98,7 @@ def assemble(tape: Tape, trace: Trace | None, local: hessian.Curvatures) -> Metr
 
 def most_rows(size: int) -> float:
     """How many rows of a node are enough for a preconditioner."""
-    return min(max(5 * size, 3e7 / size**2), _MOST_ENTRIES / size)
+    return min(max(5 * size, 2e7 / size**2), _MOST_ENTRIES / size)
 
 
 def _root(jacobian: Any, own: Curvature, rows: np.ndarray) -> np.ndarray:

@@ -105,7 +105,11 @@ class Subproblem:
                 if node is self.program.constraints:
                     least = np.where(self.scales.is_bound, 0, least)
                 local[node] = Curvature((share > least) * share * stiffness, local[node].flat)
-        return assemble(self.tape, trace, local)
+        cone, held = self.program.constraints, None
+        if cone in local and self.scales.is_bound.any():
+            bounds = {cone: local[cone].weights * self.scales.is_bound}
+            held = self.tape.to_leaves(bounds, squares=True)[self.program.x]
+        return assemble(self.tape, trace, local, held)
 
     def duals(self, point: Point) -> Vectors:
         return {node: point.trace.slopes[node] for node in self.mu}
