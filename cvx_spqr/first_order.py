@@ -1,7 +1,6 @@
 """The first-order solvers as cvxpy sees them: compile, solve, and report in the user's terms."""
 
 import weakref
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,10 +11,11 @@ from cvx_spqr import remote
 from cvx_spqr.compiler.model import Model
 from cvx_spqr.modeling.outcome import Outcome
 from cvx_spqr.program.graph import Program
+from cvx_spqr.program.tail import Tail
 from cvx_spqr.solvers import iterate as it
 from cvx_spqr.solvers import threads
 from cvx_spqr.solvers.batches import Refusal
-from cvx_spqr.solvers.driver import METHODS, solve_program
+from cvx_spqr.solvers.driver import METHODS, solve_program, tail_weights
 from cvx_spqr.solvers.iterate import Iterate, Result
 from cvx_spqr.solvers.run import Run
 from cvx_spqr.solvers.working_set import Bands, State
@@ -82,15 +82,12 @@ def _outcome(model: Model, program: Program, result: Result, bands: Bands) -> Ou
     if result.status in (it.INFEASIBLE, it.UNBOUNDED):
         sign = 1 if result.status == it.INFEASIBLE else -1
         return Outcome(result.status, sign * model.sense * np.inf)
-    duals = result.iterate.duals
-
-    def weights_of(key: Hashable, size: int) -> np.ndarray:
-        dual = duals[key][1]
-        return bands[key].weights(1.0, size, dual) if key in bands else dual
-
-    return Outcome(
-        result.status,
-        model.sense * result.measured.objective + 0.0,
-        model.primal(result.iterate.x),
-        model.dual(duals[program.constraints.key][1], weights_of),
-    )
+    saved = result.iterate.duals
+    weights = {
+        node.key: tail_weights(node, saved, bands)
+        for node in program.nodes
+        if isinstance(node.function, Tail) and node.key in saved and model.wants_weights(node.key)
+    }
+    value = model.sense * result.measured.objective + 0.0
+    duals = model.dual(saved[program.constraints.key][1], weights)
+    return Outcome(result.status, value, model.primal(result.iterate.x), duals)

@@ -66,6 +66,14 @@ class ExactSolve:
         self.has_zoomed = False
         self.variable_units = self._point(self._first.columns)
 
+    @property
+    def has_extreme_units(self) -> bool:
+        """Whether a stray constant, such as 1e-17 for zero, may have set the units.
+
+        Ordinary points then look infinitely far away, so other units get their turn.
+        """
+        return bool(np.abs(np.log10(self._first.columns)).max() > 8)
+
     def _point(self, x: np.ndarray) -> Point:
         return self._recover(x, np.zeros_like(self._program.b))[0]
 

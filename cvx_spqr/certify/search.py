@@ -107,7 +107,10 @@ class Search:
             if answer.status.startswith(cp.UNBOUNDED) and self._is_merged():
                 self._restrain(answer)
                 return None
-            if answer.status in (cp.INFEASIBLE, cp.UNBOUNDED) and cp.OPTIMAL not in claims:
+            is_verdict = answer.status == cp.UNBOUNDED or (
+                answer.status == cp.INFEASIBLE and not solve.has_extreme_units
+            )
+            if is_verdict and cp.OPTIMAL not in claims:
                 break
             if answer.point and answer.status not in cp.settings.INF_OR_UNB:
                 audit = self._take(relaxation, answer)

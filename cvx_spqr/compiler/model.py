@@ -1,5 +1,6 @@
 """A cvxpy problem as a Program, and the program's answer in the problem's terms."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from cvx_spqr.compiler import affine_rules, constants, convex_rules, layout
 from cvx_spqr.compiler.builder import Builder, unsupported
+from cvx_spqr.modeling.trees import walk
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.dual_sets import Cone
 from cvx_spqr.program.graph import Affine, Node, Program, stack
@@ -56,6 +58,8 @@ class Model:
             _check_attributes(variable)
         self._build = Builder(self.variables, RULES)
         self._blocks: list[_Block] = []
+        nodes = [] if constants.is_remote(problem) else walk([self._objective, *self._constraints])
+        self._atom_ids = {(id(n), 0): n.id for n in nodes if constants.kind(n) == "Superquantile"}
 
     def compile(self) -> Program:
         build = self._build
@@ -119,15 +123,22 @@ class Model:
         places = self._build.places
         return {v.id: x[places[v.id]].reshape(v.shape).copy() for v in self.variables}
 
-    def dual(self, multipliers: np.ndarray, weights_of: Any) -> dict[int, np.ndarray]:
-        """Each constraint's dual value. `weights_of(key, size)` gives those of a tail's rows."""
-        duals, start = {}, 0
+    def wants_weights(self, key: Hashable) -> bool:
+        """Whether `dual` has a use for the weights of the tail with this key."""
+        return key in self._atom_ids or any(block.worst_of == key for block in self._blocks)
+
+    def dual(
+        self, multipliers: np.ndarray, weights: dict[Any, np.ndarray]
+    ) -> dict[int, np.ndarray]:
+        """Each constraint's dual value and, by its atom's id, each superquantile's weights."""
+        duals = {atom_id: weights[key] for key, atom_id in self._atom_ids.items() if key in weights}
+        start = 0
         for block in self._blocks[: len(self._constraints)]:
             values = multipliers[start : start + block.z.size]
             start += block.z.size
             dual = np.zeros(block.constraint.expr.size)
             rows = np.arange(dual.size) if block.kept is None else block.kept
-            dual[rows] = values * (weights_of(block.worst_of, rows.size) if block.worst_of else 1)
+            dual[rows] = values * (weights[block.worst_of] if block.worst_of else 1)
             duals[block.constraint.id] = dual.reshape(block.constraint.expr.shape)
         return duals
 

@@ -8,14 +8,16 @@ import numpy as np
 
 from cvx_spqr.program.graph import Affine, Node, Program
 from cvx_spqr.program.tail import Tail
+from cvx_spqr.remote import local
 from cvx_spqr.solvers import gradient, lbfgs, nesterov, sgd, working_set
 from cvx_spqr.solvers import iterate as it
 from cvx_spqr.solvers.averaging import AveragingMethod
 from cvx_spqr.solvers.dual_averaging import DualAveraging
-from cvx_spqr.solvers.iterate import Iterate, Result
+from cvx_spqr.solvers.iterate import Iterate, Result, SavedDuals
 from cvx_spqr.solvers.multipliers import MultiplierMethod
 from cvx_spqr.solvers.position import Method, Position
 from cvx_spqr.solvers.run import Run
+from cvx_spqr.solvers.sampling import row_weights
 from cvx_spqr.solvers.settings import Settings
 from cvx_spqr.solvers.step_settings import NesterovSettings, SgdSettings, StepSettings
 from cvx_spqr.solvers.subgradient import Subgradient
@@ -59,6 +61,14 @@ def solve_program(program: Program, start: State, name: str, run: Run) -> tuple[
     return result, bands
 
 
+def tail_weights(node: Node, duals: SavedDuals, bands: Bands) -> np.ndarray:
+    """The weight of every row of a tail, whether or not it was solved on a band."""
+    dual = duals[node.key][1]
+    if node.key not in bands:
+        return dual
+    return bands[node.key].weights(local(row_weights(node)), node.input.size, dual)
+
+
 def _with_fixed_smoothing(program: Program, mu: float) -> Program:
     def rule(node: Node) -> Affine | None:
         tail = node.function
@@ -74,8 +84,7 @@ def _judged_without_smoothing(program: Program, result: Result, bands: Bands, ru
     duals = dict(result.iterate.duals)
     for node in program.nodes:
         if node.key in bands and isinstance(node.function, Tail):
-            dual = bands[node.key].weights(node.function.caps, node.input.size, duals[node.key][1])
-            duals[node.key] = (None, dual)
+            duals[node.key] = (None, tail_weights(node, duals, bands))
     eps = run.settings.eps
     here = Position(program, replace(result.iterate, duals=duals), eps)
     unearned = result.status == it.OPTIMAL and here.measured.error > 3 * eps

@@ -115,9 +115,7 @@ def test_duals_of_every_constraint(form, use, solver):
     for ours, theirs in zip(problem.constraints, exact.constraints, strict=True):
         size = np.abs(theirs.dual_value).max()
         assert np.shape(ours.dual_value) == np.shape(theirs.dual_value)
-        wrong = ~np.isclose(ours.dual_value, theirs.dual_value, atol=5e-3 * size + 1e-6)
-        # Only SPQR says how the scenarios at the quantile, one a variable, share their weight.
-        assert wrong.sum() <= (6 if solver != "SPQR" and ours.size == N else 0)
+        assert ours.dual_value == pytest.approx(theirs.dual_value, abs=5e-3 * size + 1e-6)
 
 
 def test_two_forms_in_one_problem():
