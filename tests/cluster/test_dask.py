@@ -26,7 +26,11 @@ WEIGHTS = rng.random(N) ** 3 * (rng.random(N) > 0.1)
 @pytest.fixture(scope="module")
 def client():
     cluster = distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
     )
     with cluster, distributed.Client(cluster, set_as_default=False) as connected:
         yield connected
