@@ -49,7 +49,7 @@ AFFINE = {
     "fancy index": lambda: cp.hstack([M[[0, 2, 2], [1, 1, 3]], M[C > 0]]),
     "reshapes": lambda: cp.reshape(M, (2, 6), "F") + cp.reshape(T[1], (2, 6), "C"),
     "transposes": lambda: cp.transpose(T, (2, 0, 1)),
-    "stacks": lambda: cp.vstack([cp.hstack([s, v[1:]]), M, C]),
+    "stacks": lambda: cp.vstack([cp.hstack([s, v[1:]])[None, :], M, C]),
     "concatenate": lambda: cp.concatenate([M, C, M], axis=1),
     "diagonals": lambda: cp.diag(v, 1)[:3, :3] + cp.diag(cp.diag(SQUARE)),
     "trace": lambda: cp.trace(SQUARE),
