@@ -124,7 +124,12 @@ class ExactSolve:
 
         The least stretch that makes them feasible is easier to find than a solver's own proof.
         """
-        units = self._centred
+        verdict = self._feasibility_in(self._centred)
+        if verdict in (cp.OPTIMAL, cp.INFEASIBLE) or self._clock.expired():
+            return verdict
+        return self._feasibility_in(self._first)
+
+    def _feasibility_in(self, units: scaling.Scaled) -> str:
         if self._program.whole.size:
             program = units.program.without_objective()
             return backends.call(self._solver, program, 1e-9, self._clock.left()).status
@@ -182,18 +187,26 @@ class ExactSolve:
         if reply.x is None or reply.z is None:
             status = status if units.is_balanced else doubted
             return Answer(cp.UNBOUNDED if status == _UNDECIDED else status)
-        balanced = units if units.is_balanced else self._first
-        b, sizes = balanced.program.b, scaling.row_sizes(balanced.program.A)
         point: Point = {}
         if status.startswith(cp.INFEASIBLE):
-            # A loose upper limit pushes no point far out.
-            sizes[(b > 0) & program.cones.inequalities(b.size)] = 0
-            error = (program.A.T @ reply.z) * balanced.columns / units.columns
+            # Units taken around one point can be far too small to reach the feasible ones.
+            rulers = [self._first, units] if units.is_balanced else [self._first]
+            slope = np.abs(program.A.T @ reply.z) / units.columns
+            error = max((slope * r.columns).max(initial=0.0) * _reach(r, True) for r in rulers)
             gain = -program.b @ reply.z
         else:
-            error = program.A @ reply.x + reply.slack
+            error = np.abs(program.A @ reply.x + reply.slack).max(initial=0.0) * _reach(
+                units, False
+            )
             gain = -program.c @ reply.x if units.is_balanced else -np.inf
             point = self._point(units.primal(reply.x * _FAR / np.abs(reply.x).max()))
-        reach = np.max(np.abs(b[sizes > 0]) / sizes[sizes > 0], initial=1.0)
-        is_sound = np.abs(error).max(initial=0.0) * reach <= 1e-3 * gain
-        return Answer(status if is_sound else doubted, point)
+        return Answer(status if error <= 1e-3 * gain else doubted, point)
+
+
+def _reach(units: scaling.Scaled, demands_only: bool) -> float:
+    """How far out the rows of a program place its points. A loose upper limit demands nothing."""
+    program = units.program
+    b, sizes = program.b, scaling.row_sizes(program.A)
+    if demands_only:
+        sizes[(b > 0) & program.cones.inequalities(b.size)] = 0
+    return float(np.max(np.abs(b[sizes > 0]) / sizes[sizes > 0], initial=1.0))

@@ -380,7 +380,12 @@ def cone_data(
     Target.MI_SUPPORTED_CONSTRAINTS = Target.SUPPORTED_CONSTRAINTS
     # Some atoms look the target up by name, so use the real one wherever it is allowed.
     target = Target() if problem.is_mixed_integer() else cp.CLARABEL
-    data, chain, inverse = problem.get_problem_data(target, ignore_dpp=True, solver_opts={})
+    compiled = functools.partial(problem.get_problem_data, target, ignore_dpp=True)
+    try:
+        data, chain, inverse = compiled(solver_opts={})
+    except NotImplementedError:
+        # cvxpy leaves some atoms, such as cumsum, uncompiled inside a quadratic objective.
+        data, chain, inverse = compiled(solver_opts={"use_quad_obj": False})
     stacked = data[cp.settings.PARAM_PROB].x
     for name, indices in (("integer", stacked.integer_idx), ("boolean", stacked.boolean_idx)):
         data[name] = np.array([index[0] for index in indices], dtype=int)

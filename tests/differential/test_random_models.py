@@ -1,0 +1,70 @@
+"""A quick slice of the campaign, and invariances that need no reference solver."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvx_spqr import superquantile
+from tests.differential.verdicts import AGREES, NO_REFERENCE, judge
+
+# Each of these once drew a wrong or unsettled answer.
+FAULTS = {
+    "infinity times zero along a ray": [7, 109, 181],
+    "radii far from the solution's scale": [150, 891, 1395],
+    "an optimum of zero": [492, 569, 602, 834],
+    "a ray under a quadratic term": [228, 257, 977, 1049],
+    "a power near 1 at its kink": [1391],
+}
+
+
+@pytest.mark.parametrize("seed", range(20, 45))
+def test_random_model(seed):
+    assert set(judge(seed).values()) <= {AGREES, NO_REFERENCE}
+
+
+@pytest.mark.parametrize("seed", [seed for seeds in FAULTS.values() for seed in seeds])
+def test_former_fault(seed):
+    assert set(judge(seed, ["SPQR_LBFGS"]).values()) == {AGREES}
+
+
+@pytest.mark.parametrize("seed", [10009, 12590])
+def test_units_around_one_point_do_not_prove_infeasibility(seed):
+    assert set(judge(seed, ["SPQR"]).values()) == {AGREES}
+
+
+@pytest.mark.parametrize("solver", ["SPQR_LBFGS", "SPQR"])
+def test_a_quadratic_form_that_cvxpy_cannot_compile(solver):
+    x = cp.Variable(3)
+    cost = cp.quad_form(cp.cumsum(x), np.eye(3)) + cp.norm1(cp.cumsum(x) - 1)
+    assert cp.Problem(cp.Minimize(cost)).solve(solver=solver) == pytest.approx(2.25, rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["SPQR_LBFGS", "SPQR"])
+@pytest.mark.parametrize("rows", [300, 9000])
+@pytest.mark.parametrize("loss", [cp.abs, cp.square, cp.pos])
+def test_invariances(loss, rows, solver):
+    rng = np.random.default_rng(rows)
+    X = rng.standard_normal((rows, 4))
+    y = X @ [1, -2, 0, 3] + rng.standard_t(4, rows)
+
+    def solved(order=slice(None), columns=1.0, factor=1.0, shift=0.0):
+        w = cp.Variable(4)
+        losses = factor * loss(y[order] - (X * columns)[order] @ w) + shift
+        limits = [cp.norm1(cp.multiply(columns, w)) <= 4]
+        problem = cp.Problem(cp.Minimize(superquantile(losses, 0.9)), limits)
+        problem.solve(solver=solver)
+        assert problem.status == "optimal"
+        return (problem.value - shift) / factor
+
+    plain = solved()
+    for change in (
+        {"order": rng.permutation(rows)},
+        {"order": np.tile(np.arange(rows), 2)},
+        {"columns": np.array([1e-6, 1e6, 1, 1e3])},
+        {"factor": 1e-6},
+        {"factor": 1e6},
+    ):
+        assert solved(**change) == pytest.approx(plain, rel=3e-6)
+    # SPQR's gap is relative to the whole objective, shift included.
+    allowed = 1e-7 * 1e6 if solver == "SPQR" else 1e-4
+    assert solved(shift=1e6) == pytest.approx(plain, abs=allowed)
