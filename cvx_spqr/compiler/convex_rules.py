@@ -176,8 +176,12 @@ def _dotsort(build: Builder, expr: Any) -> Affine:
     z, given = build(expr.args[0]), constants.finite(expr.args[1]).ravel()
     weights = np.sort(np.pad(given, (0, z.size - given.size)))[::-1]
     steps = weights - np.append(weights[1:], 0)
+    counts = (np.flatnonzero(steps) + 1).tolist()
+    if len(counts) == 2 and counts[0] + 1 == counts[1] < z.size:
+        # One sum of a fractional count, which is how cvxpy 1.7 writes `cvar`.
+        return _largest(build, expr, z, weights.sum() / weights[0]).mapped(float(weights[0]))
     parts = [Affine(1, {})]
-    for count in (np.flatnonzero(steps) + 1).tolist():
+    for count in counts:
         if count == z.size:
             mean = layout.summed(z, count).mapped(1 / count)
         else:

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import threadpoolctl
 
+from cvx_spqr.compiler.model import Model
+from cvx_spqr.program.tail import Tail
 from cvx_spqr.solvers import threads
 
 
@@ -20,6 +22,13 @@ def test_a_boolean_variable_does_not_bound_the_others():
     x, chosen = cp.Variable(2), cp.Variable(boolean=True)
     problem = cp.Problem(cp.Minimize(x[0] - x[1] - 3 * chosen), [cp.abs(x) <= 5])
     assert problem.solve(solver="SPQR") == pytest.approx(-13)
+
+
+def test_a_dotsort_that_is_a_cvar_compiles_to_one_tail():
+    x, losses = cp.Variable(6), np.array([3.0, -1, 7, 2, 5, 0])
+    problem = cp.Problem(cp.Minimize(cp.dotsort(x, [2, 0.5, 2])), [x >= losses])
+    assert sum(isinstance(node.function, Tail) for node in Model(problem).compile().nodes) == 1
+    assert problem.solve(solver="SPQR_LBFGS") == pytest.approx(25.5, rel=5e-6)
 
 
 def test_the_blas_of_numpy_is_found_and_held():
