@@ -126,16 +126,20 @@ class Remote:
             count_pass(what)
         return values
 
-    @cached_property
-    def values(self) -> np.ndarray:
-        """These rows on the driver, read once."""
+    def require_loadable(self) -> None:
         if self.nbytes > byte_limit("load-limit"):
             raise SolverError(
                 f"This needs a whole Dask array of {self.nbytes / 1e9:,.3g} GB in memory, above "
                 f"the limit of {byte_limit('load-limit') / 1e9:,.3g} GB. Exact solvers, integer "
                 "models and `.value` load all the scenarios. solver='SPQR_LBFGS' and 'SPQR' read "
-                "superquantiles and sums of rows in blocks. Use those, or raise the Dask setting 'cvx_spqr.load-limit'."
+                "superquantiles and sums of rows in blocks. Use those, or raise the Dask "
+                "setting 'cvx_spqr.load-limit'."
             )
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """These rows on the driver, read once."""
+        self.require_loadable()
         values = self._fetched(self.lazy, "fetching rows")
         if self.ndim == 1:
             require_finite(values, "A Dask array of the model")

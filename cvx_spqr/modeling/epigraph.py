@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvx_spqr import remote
 from cvx_spqr.modeling import hooks
 from cvx_spqr.modeling.atoms import SmoothedSuperquantile, Superquantile, TailAtom
 
@@ -15,6 +16,10 @@ Form = tuple[cp.Expression, list[cp.Constraint]]
 
 def _possible_scenarios(atom: TailAtom, losses: cp.Expression) -> tuple[cp.Expression, np.ndarray]:
     """The losses with one row for each scenario of positive weight, and those weights."""
+    # Refuse now, before cvxpy has built a slack for each scenario that it cannot load.
+    for constant in atom.constants() if remote.is_in_use() else ():
+        if isinstance(constant.value, remote.Remote):
+            constant.value.require_loadable()
     losses = losses.T if atom.axis == 1 else losses
     n = losses.shape[0]
     if atom.weights is None:
