@@ -1,7 +1,7 @@
 """Pictures of losses and of solves. Each function draws on an Axes and returns it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +20,7 @@ except ImportError as error:
 
 __all__ = ["convergence", "loss_distribution"]
 
-_MARK_STYLES = (":", "--", "-")
+_MARK_STYLES: Final = (":", "--", "-")
 _RESIDUALS = ("gap", "violation", "stationarity")
 _SIDE_QUESTIONS = ("feasibility", "ray")  # stages that solve another problem
 _X_LABELS = {"iteration": "iteration", "time": "seconds"}
@@ -112,7 +112,7 @@ def convergence(solves: Any, *, x: str = "iteration", ax: Axes | None = None) ->
     histories = [(label, _history(solve)) for label, solve in _labelled(solves)]
     ax = plt.gca() if ax is None else ax
     for label, history in histories:
-        places = [entry.get(x, entry.get("relaxation")) for entry in history]
+        places = np.array([entry.get(x, entry.get("relaxation")) for entry in history])
         errors = [max(entry.get(name, 0.0) for name in _RESIDUALS) for entry in history]
         # A logarithmic axis has no place for an exact answer.
         ax.plot(places, np.maximum(errors, np.finfo(float).eps), marker=".", label=label)

@@ -38,7 +38,7 @@ def main(side=200):
         cp.Minimize(cvx_spqr.superquantile(dose(organ), 0.9)),
         [coldest >= 60, hottest <= 70, elsewhere <= 40],
     )
-    problem.solve(solver="SPQR_LBFGS", eps=1e-4)
+    problem.solve(solver="SPQR")
     print(f"{body.sum():,} voxels, {D.shape[1]} beamlets: {problem.status}")
     print(f"Tumour: coldest 5% {coldest.value:.1f} Gy, hottest 5% {hottest.value:.1f} Gy")
     print(f"Hottest 10%: organ {problem.value:.1f} Gy, all healthy tissue {elsewhere.value:.1f} Gy")

@@ -10,7 +10,8 @@ from tqdm import tqdm
 
 import cvx_spqr
 
-# Ten times each solver's default eps, for the relative error of the objective and the violation.
+# The relative error allowed in the objective and the constraints: ten times a solver's default
+# eps, and no less than Clarabel's own answer can vouch for.
 ACCURACY = {
     "SPQR": 1e-5,
     "SPQR_LBFGS": 1e-5,

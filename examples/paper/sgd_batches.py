@@ -12,7 +12,7 @@ from tqdm import tqdm
 import cvx_spqr
 
 COMPONENTS = 30  # principal components stand in for the paper's pretrained network
-EPOCHS = {10: 20, 100: 60, 1000: 60}  # by batch size. An epoch of small batches is slow.
+EPOCHS = {10: 15, 100: 40, 1000: 60}  # by batch size. An epoch of small batches is slow.
 STEP_SIZES = (0.03, 0.1, 0.3, 1.0)
 
 

@@ -20,7 +20,7 @@ def load_signed(name, folder):
 
 def resampled(X, y, minority, majority, rng):
     """Random rows of each class, counted as shares of the size of the minority class."""
-    size = np.sum(y == 1)
+    size = min(np.sum(y == 1), np.sum(y == -1))  # a split of balanced data can tip either way
     chosen = [
         rng.choice(np.flatnonzero(y == label), int(np.ceil(share * size)), replace=False)
         for label, share in ((1, minority), (-1, majority))

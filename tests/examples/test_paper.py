@@ -111,3 +111,9 @@ def test_repeats_of_monks_and_column_b_of_boston_are_dropped(script):
 def test_without_data_the_remedy_is_named(run, options, cause):
     with pytest.raises(SystemExit, match=f"{cause} australian.*--data DIR.*australian.csv.gz"):
         run("smoothing_sweep", *options)
+
+
+def test_resampling_counts_from_the_smaller_class(script):
+    y, rng = np.repeat([1.0, -1.0], [12, 10]), np.random.default_rng(0)
+    _, chosen = script("shift").resampled(y[:, None], y, 0.01, 0.99, rng)
+    assert list(chosen) == [1] + 10 * [-1]

@@ -60,7 +60,7 @@ def test_robust_regression_trades_the_mean_for_the_tail(script):
 
 
 def test_dose_plan_matches_clarabel(script):
-    problem = script("dose_planning").main(side=70)
+    problem = script("dose_planning").main(side=60)
     found = problem.value
     assert problem.status == cp.OPTIMAL
-    assert found == pytest.approx(problem.solve(solver="CLARABEL"), rel=1e-3)
+    assert found == pytest.approx(problem.solve(solver="CLARABEL"), rel=1e-5)
