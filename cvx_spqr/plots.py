@@ -1,7 +1,7 @@
 """Pictures of losses and of solves. Each function draws on an Axes and returns it."""
 
 from collections.abc import Mapping
-from typing import Any, Final
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +20,7 @@ except ImportError as error:
 
 __all__ = ["convergence", "loss_distribution"]
 
-_MARK_STYLES: Final = (":", "--", "-")
+_MARK_STYLES: tuple[Literal[":", "--", "-"], ...] = (":", "--", "-")
 _RESIDUALS = ("gap", "violation", "stationarity")
 _SIDE_QUESTIONS = ("feasibility", "ray")  # stages that solve another problem
 _X_LABELS = {"iteration": "iteration", "time": "seconds"}
