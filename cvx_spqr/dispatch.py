@@ -23,7 +23,7 @@ def _solve_as_written(name: str, problem: cp.Problem, **keywords: Any) -> Outcom
         from cvx_spqr import first_order
 
         return first_order.solve(problem, name, **keywords)
-    from cvx_spqr.compiler.constants import is_remote
+    from cvx_spqr.modeling.constants import is_remote
 
     if is_remote(problem):
         from cvx_spqr.certify import streamed
@@ -37,7 +37,7 @@ def _solve_as_written(name: str, problem: cp.Problem, **keywords: Any) -> Outcom
 def _solve(name: str, problem: cp.Problem, **keywords: Any) -> Outcome:
     """Solve with each hand-written superquantile as an atom."""
     from cvx_spqr.by_hand.rewrite import rewrite_of
-    from cvx_spqr.compiler.constants import is_remote
+    from cvx_spqr.modeling.constants import is_remote
 
     if is_remote(problem):
         # A slack for each remote scenario would not fit on the driver, so none is looked for.

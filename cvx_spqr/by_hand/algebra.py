@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvx_spqr.compiler import constants
-from cvx_spqr.compiler.constants import kind
+from cvx_spqr.modeling import constants
+from cvx_spqr.modeling.constants import kind
 from cvx_spqr.modeling.trees import dense, is_opaque
 
 _REARRANGING = ("Promote", "broadcast_to", "reshape", "transpose", "index", "special_index")

@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvx_spqr.by_hand.algebra import NotLinear, Splitter
-from cvx_spqr.compiler.constants import kind
 from cvx_spqr.modeling.atoms import Superquantile
+from cvx_spqr.modeling.constants import kind
 from cvx_spqr.modeling.trees import flattened, sides, walk
 
 # Coefficients that were computed along different paths agree to this.

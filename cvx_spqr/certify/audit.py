@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_spqr.certify.skeleton import Skeleton
-from cvx_spqr.compiler.constants import kind
+from cvx_spqr.modeling.constants import kind
 from cvx_spqr.modeling.trees import Evaluator, Point, dense, is_opaque, sides, walk
 from cvx_spqr.risk.checks import not_finite
 

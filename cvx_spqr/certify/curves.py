@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.special
 
-from cvx_spqr.compiler import constants
+from cvx_spqr.modeling import constants
 from cvx_spqr.modeling.trees import POWERS, into_domain, needs_nonnegative
 
 # A curvature is promised for steps up to this share of the argument's natural size.

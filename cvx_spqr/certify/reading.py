@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from cvx_spqr.certify import curves
 from cvx_spqr.certify.rows import Linear, Rows
-from cvx_spqr.compiler import constants
-from cvx_spqr.compiler.constants import kind
+from cvx_spqr.modeling import constants
+from cvx_spqr.modeling.constants import kind
 from cvx_spqr.modeling.trees import POWERS, dense, flattened, is_opaque
 
 _MOST_COLUMNS = 64

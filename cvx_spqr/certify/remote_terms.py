@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_spqr.compiler.builder import Builder
-from cvx_spqr.compiler.constants import is_remote, kind
 from cvx_spqr.compiler.model import RULES
 from cvx_spqr.modeling.atoms import superquantile
+from cvx_spqr.modeling.constants import is_remote, kind
 from cvx_spqr.modeling.scenarios import Scenarios
 from cvx_spqr.modeling.trees import Point, dense, is_opaque
 from cvx_spqr.program import operators as ops
@@ -49,7 +49,7 @@ def remote_term(expr: Any, rng: np.random.Generator) -> "RemoteTerm | None":
 
 
 class RemoteTerm:
-    """`expr` is `factor` times the convex node of `rows`. Each pass adds a minorant of that node."""
+    """`expr` is `factor` times the convex node of `rows`. Each pass bounds that node anew."""
 
     def __init__(
         self, expr: cp.Expression, rows: RemoteRows, factor: float, rng: np.random.Generator

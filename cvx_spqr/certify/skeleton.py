@@ -13,9 +13,9 @@ import scipy.sparse as sp
 
 from cvx_spqr.certify import curves, reading
 from cvx_spqr.certify.rows import Rows
-from cvx_spqr.compiler import constants
-from cvx_spqr.compiler.constants import kind
+from cvx_spqr.modeling import constants
 from cvx_spqr.modeling.atoms import Superquantile
+from cvx_spqr.modeling.constants import kind
 from cvx_spqr.modeling.trees import Evaluator, dense, flattened, is_opaque, rewriter, walk
 from cvx_spqr.risk import simplex
 

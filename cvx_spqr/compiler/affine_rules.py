@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvx_spqr.compiler import constants, layout
+from cvx_spqr.compiler import layout
 from cvx_spqr.compiler.builder import Builder, Rule, unsupported
+from cvx_spqr.modeling import constants
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.graph import Affine, Node, add, stack
 from cvx_spqr.program.linear import Product, Total

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvx_spqr.compiler import constants
+from cvx_spqr.modeling import constants
 from cvx_spqr.modeling.scenarios import Scenarios
 from cvx_spqr.program.function import Function
 from cvx_spqr.program.graph import Affine, Node

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvx_spqr.compiler import constants, layout
+from cvx_spqr.compiler import layout
 from cvx_spqr.compiler.affine_rules import argument, long_sum
 from cvx_spqr.compiler.builder import Builder, Rule, unsupported
+from cvx_spqr.modeling import constants
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.dual_sets import Ball, Interval
 from cvx_spqr.program.function import Function

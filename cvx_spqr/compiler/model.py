@@ -7,8 +7,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvx_spqr.compiler import affine_rules, constants, convex_rules, layout
+from cvx_spqr.compiler import affine_rules, convex_rules, layout
 from cvx_spqr.compiler.builder import Builder, unsupported
+from cvx_spqr.modeling import constants
 from cvx_spqr.modeling.trees import walk
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.dual_sets import Cone

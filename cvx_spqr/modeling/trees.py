@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 
-from cvx_spqr.compiler import constants
-from cvx_spqr.compiler.constants import kind
+from cvx_spqr.modeling import constants
+from cvx_spqr.modeling.constants import kind
 from cvx_spqr.modeling.hooks import store_value
 
 Point = dict[int, Any]

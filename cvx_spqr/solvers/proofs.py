@@ -31,12 +31,18 @@ def is_descent_ray(program: Program, direction: np.ndarray, unit: np.ndarray) ->
     """Whether the objective falls for ever along `direction`, with no constraint ever rising."""
     if not direction.any():
         return False
-    radius = unit * np.abs(direction / unit).max()
-    far = recession(program, 2 * radius)
+    length = np.abs(direction / unit).max()
+    far = recession(program, 2 * length * unit)
     tape = Tape(far.roots, [far.x])
-    trace = tape.forward(tape.direct(direction))
-    # Only the terms that the direction really moves can excuse a rise as rounding.
-    scales = Scales(far, tape, trace, np.maximum(np.abs(direction), 1e-2 * radius))
-    rise = far.cone.violation(trace.inputs[far.constraints])
-    falls = trace.outputs[far.objective][0] < -1e3 * RAY_ROUNDING * scales.objective
-    return bool(falls and np.all(rise <= RAY_ROUNDING * scales.spreads[far.constraints]))
+
+    def holds(ray: np.ndarray) -> bool:
+        trace = tape.forward(tape.direct(ray))
+        # Only the terms that the ray really moves can excuse a rise as rounding.
+        scales = Scales(far, tape, trace, np.abs(ray))
+        rise = far.cone.violation(trace.inputs[far.constraints])
+        falls = trace.outputs[far.objective][0] < -1e3 * RAY_ROUNDING * scales.objective
+        return bool(falls and np.all(rise <= RAY_ROUNDING * scales.spreads[far.constraints]))
+
+    # Entries that should be zero come with noise, of a size that is not known.
+    kept = {tuple(np.abs(direction) > cut * length * unit) for cut in (1e-13, 1e-11, 1e-9, 1e-7)}
+    return any(holds(direction * np.array(mask)) for mask in sorted(kept))

@@ -28,7 +28,7 @@ class Sources:
         return 1.0 if rows is None else rows.most_rows / rows.size
 
     def sample(self, node: Node, count: int) -> tuple[Affine, float | np.ndarray]:
-        """The node's input on about `count` random rows, and weights that make them stand for all."""
+        """The input on about `count` random rows, and weights that make them stand for all."""
         rows = remote_rows(node, self._variables)
         if rows is None:
             drawn, weights = draw(node, count, self._rng)

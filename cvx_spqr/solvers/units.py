@@ -7,7 +7,7 @@ import numpy as np
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.graph import Program
 from cvx_spqr.program.jacobians import Jacobians
-from cvx_spqr.program.tape import Tape
+from cvx_spqr.program.tape import Tape, Trace
 from cvx_spqr.solvers.scales import Scales
 
 _BALANCING_ROUNDS = 4
@@ -24,7 +24,7 @@ class Units:
 
     def following(self, x: np.ndarray) -> "Units":
         """These units with the size that `x` suggests. It grows at once and shrinks slowly."""
-        seen = float(np.mean(np.abs(x) / self.unit))
+        seen = float(np.sum(np.abs(x) / self.unit) / max(x.size, 1))
         return replace(self, size=max(seen, self.size / 30, self.least_size))
 
     def radius(self, x: np.ndarray) -> np.ndarray:
@@ -37,8 +37,8 @@ class Units:
 
 def initial_units(program: Program, tape: Tape) -> Units:
     """Balance the variables against each other, and size them from the model at zero."""
-    radius = _log_balanced(tape)
-    trace = tape.forward(tape.direct(0 * radius))
+    trace = tape.forward(tape.direct(np.zeros(program.x.size)))
+    radius = _log_balanced(tape, trace)
     for turn in range(_BALANCING_ROUNDS):
         scales = Scales(program, tape, trace, radius)
         # A square root after the first turn settles quadratic spreads, which would oscillate.
@@ -49,36 +49,42 @@ def initial_units(program: Program, tape: Tape) -> Units:
     return Units(radius, 1.0, 1e-3)
 
 
-def _log_balanced(tape: Tape) -> np.ndarray:
+def _coefficients(tape: Tape, jacobians: Jacobians) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Some coefficients of each node: their rows, their columns and their logarithms."""
+    most_rows = max(_ENTRIES_PER_NODE // (tape.leaves[0].size + 1), 30)
+    found, height = [(np.empty(0, int), np.empty(0, int), np.empty(0))], 0
+    for node in (node for node in tape.nodes if node.input.size):
+        step = -(-node.input.size // most_rows)
+        rows, columns, values = ops.nonzeros(
+            jacobians.of_input(node, np.arange(0, node.input.size, step))
+        )
+        rows = rows * step // node.function.width  # the rows of a group have one unit
+        shared = np.bincount(rows)[rows] > 1  # a lone coefficient compares nothing
+        found.append((height + rows[shared], columns[shared], np.log(np.abs(values[shared]))))
+        height += rows.max(initial=0) + 1
+    rows, columns, logs = map(np.concatenate, zip(*found, strict=True))
+    return rows, columns, logs
+
+
+def _log_balanced(tape: Tape, trace: Trace) -> np.ndarray:
     """Units that bring the logarithms of the coefficients nearest zero, each row scaled too.
 
     Unlike balancing by norms, this undoes any change of units in a few sweeps.
     """
     size = tape.leaves[0].size
-    jacobians = Jacobians(tape, None)
-    found, height = [], 0
-    for node in tape.nodes:
-        if tape.direct_links[node] and node.input.size:
-            step = -(-node.input.size // max(_ENTRIES_PER_NODE // (size + 1), 30))
-            rows, columns, values = ops.nonzeros(
-                jacobians.of_input(node, np.arange(0, node.input.size, step))
-            )
-            rows = rows * step // node.function.width  # the rows of a group have one unit
-            shared = np.bincount(rows)[rows] > 1  # a lone coefficient compares nothing
-            found.append((height + rows[shared], columns[shared], np.log(np.abs(values[shared]))))
-            height += rows.max(initial=0) + 1
+    rows, columns, logs = _coefficients(tape, Jacobians(tape, None))
+    if np.unique(columns).size < size and not tape.is_opaque:
+        # Some variables meet the others only through an atom, as in a norm of them all.
+        slopes = {node: np.ones(slope.size) for node, slope in trace.slopes.items()}
+        rows, columns, logs = _coefficients(tape, Jacobians(tape, trace._replace(slopes=slopes)))
+    per_row = np.maximum(np.bincount(rows), 1)
+    per_column = np.maximum(np.bincount(columns, minlength=size), 1)
     log_unit = np.zeros(size)
-    if found:
-        rows, columns, logs = map(np.concatenate, zip(*found, strict=True))
-        per_row, per_column = (
-            np.maximum(np.bincount(rows), 1),
-            np.maximum(np.bincount(columns, minlength=size), 1),
-        )
-        for _ in range(50):
-            balanced = logs + log_unit[columns]
-            balanced -= (np.bincount(rows, balanced) / per_row)[rows]
-            change = np.bincount(columns, balanced, size) / per_column
-            log_unit -= change
-            if np.abs(change).max(initial=0) < 0.1:
-                break
+    for _ in range(50):
+        balanced = logs + log_unit[columns]
+        balanced -= (np.bincount(rows, balanced) / per_row)[rows]
+        change = np.bincount(columns, balanced, size) / per_column
+        log_unit -= change
+        if np.abs(change).max(initial=0) < 0.1:
+            break
     return np.exp(log_unit)

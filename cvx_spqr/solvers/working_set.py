@@ -54,7 +54,7 @@ def _noise(program: Program) -> float:
 
 
 def crossing_rows(node: Node, variables: int, growth: float) -> float:
-    """About how many rows change sides between the optima on a sample and on `growth` times more."""
+    """About how many rows change sides when a sample grows by a factor of `growth`."""
     return min(2 * (variables * weighted_rows(node) * growth) ** 0.5, 0.1 * node.input.size)
 
 

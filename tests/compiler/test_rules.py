@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine import wraps
 
 import cvx_spqr
-from cvx_spqr.compiler import constants
 from cvx_spqr.compiler.builder import Builder
 from cvx_spqr.compiler.model import RULES
+from cvx_spqr.modeling import constants
 from cvx_spqr.program import hessian
 from cvx_spqr.program.function import Dualised
 from cvx_spqr.program.graph import Node

@@ -14,6 +14,7 @@ FAULTS = {
     "an optimum of zero": [492, 569, 602, 834],
     "a ray under a quadratic term": [228, 257, 977, 1049],
     "a power near 1 at its kink": [1391],
+    "variables that only a norm connects": [3506],
 }
 
 

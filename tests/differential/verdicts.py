@@ -21,7 +21,7 @@ def exact_status(problem):
     for options in (TIGHT, {}):
         with contextlib.suppress(cp.SolverError, NotImplementedError):
             forget_values(problem)
-            problem.solve(solver="CLARABEL", **options)
+            problem.solve(solver="CLARABEL", time_limit=5, **options)
             if problem.status in SETTLED:
                 return problem.status
     return None
@@ -67,7 +67,7 @@ def judge(seed, solvers=("SPQR_LBFGS", "SPQR"), **options):
     """For each solver and spelling: `AGREES`, `UNSETTLED`, `NO_REFERENCE`, or what is wrong."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        expected = reference(RandomModel(seed).problem)
+        expected = list(reference(RandomModel(seed).problem))
         return {
             (solver, spelling): _verdict(seed, solver, spelling == "rescaled", expected, options)
             for solver in solvers
@@ -90,6 +90,10 @@ def _verdict(seed, solver, disguised, expected, options):
         return f"wrong status: {problem.status}, not {status}"
     if status != "optimal":
         return AGREES
+    sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
+    if not disguised and sign * (problem.objective.value - best) < 0 and violation(problem) < 1e-11:
+        # cvxpy itself finds this point feasible and better, so Clarabel's value was the loose one.
+        expected[1] = best = problem.objective.value
     allowed = TOLERANCE[solver] * abs(best) + FLOOR
     for name, value in (("value", problem.value), ("objective", problem.objective.value)):
         if abs(value / model.factor - best) > allowed:

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvx_spqr import remote
-from cvx_spqr.program import operators as ops
 from cvx_spqr.remote import Remote
 from cvx_spqr.risk.checks import require_finite
 
@@ -88,7 +87,7 @@ def number(expr: Any) -> float:
     return float(finite(expr).item()) if isinstance(expr, cp.Expression) else float(expr)
 
 
-def matrix(expr: cp.Expression) -> tuple[float, ops.Matrix]:
+def matrix(expr: cp.Expression) -> tuple[float, Any]:
     """A constant as a factor times an array, leaving signs and scalings out of the array."""
     name, args = kind(expr), expr.args
     if name == "NegExpression":
