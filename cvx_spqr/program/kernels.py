@@ -60,3 +60,15 @@ def add_sparse_gram(
             scaled, target = weights[row] * values[i], gram[columns[i]]
             for j in range(indptr[row], indptr[row + 1]):
                 target[columns[j]] += scaled * values[j]
+
+
+@kernel(reorder=True)
+def weighted_row_sum(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`weights @ matrix`, without reading the rows of weight zero."""
+    total = np.zeros(matrix.shape[1])
+    for row in range(weights.size):
+        weight = weights[row]
+        if weight != 0:
+            for column in range(total.size):
+                total[column] += weight * matrix[row, column]
+    return total

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvx_spqr.program import kernels
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.function import Function, Local
 from cvx_spqr.program.operators import Matrix, Rows
@@ -122,6 +123,15 @@ class Product(Function):
         right = self._shaped(vector)
         if self._stays_remote:
             return self.data.times(right, square=square, transposed=True).ravel()
+        data = self.data
+        is_plain = type(data) is np.ndarray and data.dtype == np.float64 and data.flags.carray
+        if (
+            is_plain
+            and right.ndim == 1
+            and not square
+            and np.count_nonzero(right) < 0.7 * right.size
+        ):
+            return kernels.weighted_row_sum(data, right)
         return np.ravel(sum(block.T @ right[rows] for rows, block in self._blocks(square=square)))
 
     def take(self, rows: Rows) -> "Product":

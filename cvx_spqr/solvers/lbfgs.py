@@ -51,7 +51,7 @@ def _refresh_period(problem: Subproblem, metric: Metric) -> float:
     if not metric.is_dense:
         return 40 if metric.rows is None else 2 + len(metric.rows) / 60
     rows = min(most_rows(size), problem.tape.cost / size)
-    return (0.3 * rows + size) * size**2 / 45 / (problem.tape.cost + 4 * size**2 + 3e5)
+    return (0.3 * rows + size) * size**2 / 32 / (problem.tape.cost + 4 * size**2 + 3e5)
 
 
 def minimise(problem: Subproblem, point: Point, goal: Goal, run: Run) -> tuple[Point, int]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from cvx_spqr.program import hessian
 from cvx_spqr.program import operators as ops
@@ -17,6 +17,11 @@ from cvx_spqr.program.tape import Tape, Trace
 DENSE_LIMIT = 2000
 _MOST_RANK = 1000
 _MOST_ENTRIES = 12_000_000
+
+
+def _solved(factor: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """The solution for a Cholesky factor. LAPACK's own routine is slower on one vector."""
+    return blas.dtrsv(factor, blas.dtrsv(factor, vector, lower=1), lower=1, trans=1)
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -60,11 +65,11 @@ class Metric:
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         if self.is_dense:
-            return lapack.dpotrs(self._factor, vector, lower=True)[0]
+            return _solved(self._factor, vector)
         plain = vector / self.values
         if self.rows is None:
             return plain
-        weights = lapack.dpotrs(self._factor, self.rows @ plain, lower=True)[0]
+        weights = _solved(self._factor, self.rows @ plain)
         return plain - weights @ self.rows / self.values
 
     def dual_norm(self, gradient: np.ndarray) -> float:
@@ -98,7 +103,7 @@ def assemble(
 
 def most_rows(size: int) -> float:
     """How many rows of a node are enough for a preconditioner."""
-    return min(max(5 * size, 2e7 / size**2), _MOST_ENTRIES / size)
+    return min(max(3 * size, 1e7 / size**2), _MOST_ENTRIES / size)
 
 
 def _root(jacobian: Any, own: Curvature, rows: np.ndarray) -> np.ndarray:

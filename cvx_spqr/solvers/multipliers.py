@@ -26,7 +26,7 @@ Minimiser = Callable[[Subproblem, Point, Goal, Run], tuple[Point, int]]
 _WIDEST, _NARROWEST = 0.3, 1e-11
 _SHRINK = 4
 # A round is solved to this share of the error that the round before left.
-_INNER = 0.03
+_INNER = 0.1
 _FIRST_RESTRAINT, _LEAST_RESTRAINT = 0.03, 1e-9
 _PATIENCE, _MOST_ROUNDS, _RAY_ROUNDS = 12, 500, 20
 # Beyond this error an answer that stalls is not worth calling inaccurate.

@@ -44,8 +44,16 @@ def long_nodes(program: Program) -> list[Node]:
     return [node for node in program.nodes if is_long(node, program.x.size)]
 
 
-def _least_reach(program: Program) -> int:
-    return max(3 * program.x.size, 300)
+def _freedom(program: Program, at: Iterate) -> int:
+    """About how many variables matter near a point. Most of those at a bound will stay there."""
+    x = at.x
+    margin = 0.0 if at.units is None else 0.02 * at.units.size * at.units.unit
+    inside = np.count_nonzero((program.lower + margin < x) & (x < program.upper - margin))
+    return min(int(1.5 * inside) + 10, x.size) if inside else x.size
+
+
+def _least_reach(program: Program, at: Iterate) -> int:
+    return max(3 * _freedom(program, at), 300)
 
 
 def _noise(program: Program) -> float:
@@ -58,8 +66,8 @@ def crossing_rows(node: Node, variables: int, growth: float) -> float:
     return min(2 * (variables * weighted_rows(node) * growth) ** 0.5, 0.1 * node.input.size)
 
 
-def _reach(node: Node, program: Program, growth: float) -> int:
-    return max(int(crossing_rows(node, program.x.size, growth)), _least_reach(program))
+def _reach(node: Node, program: Program, at: Iterate, growth: float) -> int:
+    return max(int(crossing_rows(node, _freedom(program, at), growth)), _least_reach(program, at))
 
 
 def _reduce(program: Program, state: State, run: Run) -> tuple[Program, State]:
@@ -123,7 +131,7 @@ def _sample_start(program: Program, start: Iterate, method: Method, run: Run) ->
         )
         run.stage, run.rows = "sample", int(share * sum(node.input.size for node in nodes))
         if start.width is not None:
-            bands = {n.key: Band(_reach(n, sample, _GROWTH)) for n in long_nodes(sample)}
+            bands = {n.key: Band(_reach(n, sample, start, _GROWTH)) for n in long_nodes(sample)}
             sample = _reduce(sample, State(start, bands), run)[0]
         tolerance = min(0.05 * _noise(program) / share, 3e-2)
         begin = Position if start.units else _warm_or_cold
@@ -136,7 +144,7 @@ def _sample_start(program: Program, start: Iterate, method: Method, run: Run) ->
             found = Iterate(found.x, units=found.units)
         start = _without_scenario_duals(found, program)
     return State(
-        start, {n.key: sources.first_band(n, _reach(n, program, 1 / share)) for n in nodes}
+        start, {n.key: sources.first_band(n, _reach(n, program, start, 1 / share)) for n in nodes}
     )
 
 
@@ -184,7 +192,7 @@ def _on_bands(
     program: Program, here: Position, state: State, method: Method, run: Run
 ) -> tuple[Result, Bands]:
     """Alternate solves on the bands with full passes, from a full pass just made."""
-    eps, least = run.settings.eps, _least_reach(program)
+    eps = run.settings.eps
     step: _Step | None = None
     least_error, idle = np.inf, 0
     run.stage = "band"
@@ -219,6 +227,7 @@ def _on_bands(
             return result, state.bands
         else:
             factor = _WIDENING if idle >= 2 else 1 if shortfall > 0.1 or idle else 1 / _NARROWING
+            least = _least_reach(program, result.iterate)
             state = State(result.iterate, _resized(state.bands, factor, least))
         here, state = _full_pass(program, state, run)
     return here.result(it.OPTIMAL if error <= eps else it.LIMIT), state.bands
@@ -232,7 +241,9 @@ def solve(program: Program, state: State, method: Method, run: Run) -> tuple[Res
         eps = run.settings.eps
         return method(_warm_or_cold(program, state.iterate, eps), run, eps, None), {}
     if all(node.key in state.bands for node in nodes):
-        bands = {n.key: state.bands[n.key].reopened(_reach(n, program, 1)) for n in nodes}
+        bands = {
+            n.key: state.bands[n.key].reopened(_reach(n, program, state.iterate, 1)) for n in nodes
+        }
         here, state = _full_pass(program, State(state.iterate, bands), run)
         if here.measured.error <= _TOO_FAR:
             return _on_bands(program, here, state, method, run)
