@@ -7,13 +7,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvx_spqr import remote
+from cvx_spqr import remote, threads
 from cvx_spqr.compiler.model import Model
 from cvx_spqr.modeling.outcome import Outcome
 from cvx_spqr.program.graph import Program
 from cvx_spqr.program.tail import Tail
 from cvx_spqr.solvers import iterate as it
-from cvx_spqr.solvers import threads
 from cvx_spqr.solvers.batches import Refusal
 from cvx_spqr.solvers.driver import METHODS, solve_program, tail_weights
 from cvx_spqr.solvers.iterate import Iterate, Result

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvx_spqr.certify.cones import ConeProgram
-from cvx_spqr.solvers.threads import interruptibly
+from cvx_spqr.threads import interruptibly
 
 # Clarabel reads its clock between iterations. One that is nearly over is worth waiting for.
 _GRACE_SECONDS = 0.3

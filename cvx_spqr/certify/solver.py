@@ -15,7 +15,7 @@ from cvx_spqr.certify.skeleton import Skeleton
 from cvx_spqr.modeling.outcome import Outcome
 from cvx_spqr.modeling.trees import Point
 from cvx_spqr.solvers.log import Log
-from cvx_spqr.solvers.threads import solving
+from cvx_spqr.threads import solving
 
 # Sizes in matrix entries, with each row counting for some more. Below the first, the epigraph
 # form is the fastest route. Below the second, loading the first-order kernels does not pay.

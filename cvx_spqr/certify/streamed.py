@@ -16,7 +16,7 @@ from cvx_spqr.certify.skeleton import Skeleton
 from cvx_spqr.modeling.outcome import Outcome
 from cvx_spqr.modeling.trees import Point, rewriter, walk
 from cvx_spqr.solvers.log import Log
-from cvx_spqr.solvers.threads import solving
+from cvx_spqr.threads import solving
 
 
 class _Streamed(Search):

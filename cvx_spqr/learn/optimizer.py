@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from cvx_spqr import threads
 from cvx_spqr.learn import oracles
 from cvx_spqr.learn.user_loss import UserLoss, checked_data
 from cvx_spqr.learn.whitening import whitened
@@ -20,7 +21,6 @@ from cvx_spqr.program.row_losses import RowLosses
 from cvx_spqr.program.tail import Tail
 from cvx_spqr.risk import checks
 from cvx_spqr.risk.simplex import tail_caps
-from cvx_spqr.solvers import threads
 from cvx_spqr.solvers.driver import METHODS, solve_program
 from cvx_spqr.solvers.iterate import OPTIMAL, Iterate
 from cvx_spqr.solvers.run import Run

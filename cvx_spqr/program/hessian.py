@@ -1,5 +1,7 @@
 """The Hessian in the variables, assembled from each node's own curvature."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +15,7 @@ from cvx_spqr.program.jacobians import Jacobians
 from cvx_spqr.program.operators import Matrix
 from cvx_spqr.program.row_losses import RowLosses
 from cvx_spqr.program.tape import Tape, Trace, Vectors, accumulate
+from cvx_spqr.threads import in_parallel, row_parts
 
 Curvatures = dict[Node, Any]  # a Curvature or a matrix, already weighted by the node's adjoint
 
@@ -145,8 +148,13 @@ def _free_columns(jacobian: np.ndarray, weights: np.ndarray, held: np.ndarray) -
 
 def _gram(jacobian: Matrix, weights: np.ndarray) -> np.ndarray:
     if not ops.is_sparse(jacobian):
-        scaled = np.sqrt(weights)[:, None] * jacobian
-        return scaled.T @ scaled
+
+        def part(rows: slice) -> np.ndarray:
+            scaled = np.sqrt(weights[rows])[:, None] * jacobian[rows]
+            return scaled.T @ scaled
+
+        parts = in_parallel(part, row_parts(jacobian, jacobian.shape[1] / 100))
+        return functools.reduce(operator.iadd, parts)
     gram = np.zeros((jacobian.shape[1],) * 2)
     layout = jacobian.indptr.astype(np.int64), jacobian.indices.astype(np.int64)
     kernels.add_sparse_gram(gram, *layout, jacobian.data, weights)

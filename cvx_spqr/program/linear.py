@@ -12,6 +12,7 @@ from cvx_spqr.program.function import Function, Local
 from cvx_spqr.program.operators import Matrix, Rows
 from cvx_spqr.remote import Remote, byte_limit, local
 from cvx_spqr.risk.checks import not_finite
+from cvx_spqr.threads import in_parallel, row_parts
 
 _NO_SLOPE = np.empty(0)
 _BLOCK_ENTRIES = 1 << 16  # a converted or squared block stays in the cache
@@ -92,6 +93,11 @@ class Product(Function):
     def _stays_remote(self) -> bool:
         return isinstance(self.data, Remote) and self.data.nbytes > byte_limit("working-set")
 
+    @property
+    def _is_plain(self) -> bool:
+        data = self.data
+        return isinstance(data, np.ndarray) and data.dtype == np.float64 and data.flags.c_contiguous
+
     def _shaped(self, vector: np.ndarray) -> np.ndarray:
         return vector if self.columns == 1 else vector.reshape(-1, self.columns)
 
@@ -116,22 +122,25 @@ class Product(Function):
             return self.data.times(right, square=square, transposed=False).ravel()
         if self.data.shape[1] == 1 and not square and isinstance(self.data, np.ndarray):
             return (self.data * vector).ravel()  # BLAS is slow on one column
-        parts = [block @ right for _, block in self._blocks(square=square)]
+        if self._is_plain and not square:
+            parts = in_parallel(lambda rows: self.data[rows] @ right, row_parts(self.data))
+        else:
+            parts = [block @ right for _, block in self._blocks(square=square)]
         return (parts[0] if len(parts) == 1 else np.concatenate(parts)).ravel()
 
     def _transposed_times(self, vector: np.ndarray, *, square: bool) -> np.ndarray:
         right = self._shaped(vector)
         if self._stays_remote:
             return self.data.times(right, square=square, transposed=True).ravel()
-        data = self.data
-        is_plain = type(data) is np.ndarray and data.dtype == np.float64 and data.flags.carray
-        if (
-            is_plain
-            and right.ndim == 1
-            and not square
-            and np.count_nonzero(right) < 0.7 * right.size
-        ):
-            return kernels.weighted_row_sum(data, right)
+        if self._is_plain and not square:
+
+            def part(rows: slice) -> np.ndarray:
+                weights = right[rows]
+                if weights.ndim == 1 and np.count_nonzero(weights) < 0.7 * weights.size:
+                    return kernels.weighted_row_sum(np.asarray(self.data[rows]), weights)
+                return (weights.T @ self.data[rows]).T
+
+            return np.ravel(sum(in_parallel(part, row_parts(self.data))))
         return np.ravel(sum(block.T @ right[rows] for rows, block in self._blocks(square=square)))
 
     def take(self, rows: Rows) -> "Product":

@@ -24,7 +24,7 @@ from cvx_spqr.solvers.units import Units
 Minimiser = Callable[[Subproblem, Point, Goal, Run], tuple[Point, int]]
 
 _WIDEST, _NARROWEST = 0.3, 1e-11
-_SHRINK = 4
+_SHRINK = 3
 # A round is solved to this share of the error that the round before left.
 _INNER = 0.1
 _FIRST_RESTRAINT, _LEAST_RESTRAINT = 0.03, 1e-9

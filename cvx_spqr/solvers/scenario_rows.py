@@ -17,7 +17,7 @@ from cvx_spqr.program.rows import Restriction
 from cvx_spqr.program.smooth import QuadraticForm
 from cvx_spqr.program.tape import Tape, Vectors, accumulate
 from cvx_spqr.solvers.metric import DENSE_LIMIT
-from cvx_spqr.solvers.threads import in_parallel
+from cvx_spqr.threads import in_parallel
 
 # A pass reads blocks of about this many numbers; a merge copies them, so its blocks are smaller.
 _PASS_ENTRIES = 2_500_000

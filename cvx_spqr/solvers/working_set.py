@@ -53,7 +53,7 @@ def _freedom(program: Program, at: Iterate) -> int:
 
 
 def _least_reach(program: Program, at: Iterate) -> int:
-    return max(3 * _freedom(program, at), 300)
+    return max(5 * _freedom(program, at), 300)
 
 
 def _noise(program: Program) -> float:

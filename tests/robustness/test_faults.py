@@ -22,9 +22,8 @@ import pytest
 import threadpoolctl
 
 import cvx_spqr
-from cvx_spqr import scenarios, superquantile
+from cvx_spqr import scenarios, superquantile, threads
 from cvx_spqr.program.linear import Product
-from cvx_spqr.solvers import threads
 from cvx_spqr.solvers.run import Run
 
 either_solver = pytest.mark.parametrize("solver", ["SPQR_LBFGS", "SPQR"])

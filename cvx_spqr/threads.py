@@ -18,6 +18,8 @@ Result = TypeVar("Result")
 
 # A pass is bound by memory bandwidth, which a few threads use up.
 _MOST_WORKERS = 8
+# In entries read: more than a block of a pass has, so that its threads start no others.
+_WORTH_THREADS = 4_000_000
 _POLL_SECONDS = 0.1
 
 
@@ -82,6 +84,13 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
 
     with ThreadPoolExecutor(_hold.workers) as pool:
         return list(pool.map(quietly, items))
+
+
+def row_parts(matrix: np.ndarray, cost_per_entry: float = 1.0) -> list[slice]:
+    """A matrix's rows in one part or, if the work is worth threads, in two."""
+    height = len(matrix)
+    step = height if matrix.size * cost_per_entry < _WORTH_THREADS else -(-height // 2)
+    return [slice(start, start + step) for start in range(0, height, max(step, 1))] or [slice(0, 0)]
 
 
 def interruptibly(work: Callable[[threading.Event], Result], seconds: float) -> Result | None:
