@@ -56,7 +56,9 @@ def main(argv=None):
     parser = harness.argument_parser(__doc__, "scaling", size=1_000_000)
     parser.add_argument("--solvers", nargs="+", default=harness.OUR_SOLVERS, help="ours to run")
     parser.add_argument("--time-limit", type=float, default=50.0, help="seconds for each peer")
-    parser.add_argument("--figure", type=Path, default="docs/scaling.png", help="the plot's file")
+    parser.add_argument(
+        "--figure", type=Path, default="docs/figures/scaling.png", help="the plot's file"
+    )
     arguments = parser.parse_args(argv)
     plot(harness.report(measure(arguments), arguments), arguments.figure)
 

@@ -54,10 +54,11 @@ class Jacobians:
         function = node.function
         if isinstance(function, Product):
             inner = node.input.terms
+            chosen = slice(0, node.size) if rows.size == node.size else rows  # a slice is no copy
             if inner.keys() == {self._x}:
-                return ops.compose(function.matrix(rows), inner[self._x])
+                return ops.compose(function.matrix(chosen), inner[self._x])
             whole = self.of_input(node, np.arange(node.input.size))
-            return ops.compose(function.matrix(rows), whole)
+            return ops.compose(function.matrix(chosen), whole)
         assert self._trace is not None
         if isinstance(function, RowLosses):
             whole = self.of_input(node, np.arange(node.input.size))

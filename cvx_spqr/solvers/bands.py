@@ -12,7 +12,7 @@ from cvx_spqr.program.tail import Tail
 from cvx_spqr.remote import local
 from cvx_spqr.risk import simplex
 from cvx_spqr.solvers.sampling import row_weights
-from cvx_spqr.solvers.scenario_rows import ScenarioRows
+from cvx_spqr.solvers.scenario_rows import Expansion, ScenarioRows
 
 # A band with more than this share of the rows saves too little to be worth its copy.
 _MOST_KEPT = 0.35
@@ -44,6 +44,8 @@ class Band:
     is_relaxation: bool = True
     #: Whether a step on this band has had to be taken back.
     has_failed: bool = False
+    #: The expansion of the merged rows, and the point that it was taken at.
+    sums: tuple[np.ndarray, Expansion] | None = None
     #: What the driver remembers of remote rows, whose `merged` ones it does not list.
     sketch: Any = None
 
@@ -77,7 +79,9 @@ def split(rows: ScenarioRows, last: Band, dual: np.ndarray | None) -> Split:
     is_tail = isinstance(node.function, Tail)
     mergeable = may_merge(rows, last)
     all_duals = None if dual is None else last.weights(weights, size, dual)
-    whole = Split(replace(last, kept=None, merged=no_rows(), is_relaxation=True), None, all_duals)
+    whole = Split(
+        replace(last, kept=None, merged=no_rows(), sums=None, is_relaxation=True), None, all_duals
+    )
     if keeps_too_many(last.reach, size) or not (is_tail or mergeable):
         return whole
 
@@ -113,9 +117,29 @@ def split(rows: ScenarioRows, last: Band, dual: np.ndarray | None) -> Split:
         kept_weights[np.searchsorted(kept, guards)] *= boosts
     carried = None if all_duals is None else all_duals[kept]
     used = weights * merged.size if isinstance(weights, float) else float(weights[merged].sum())
-    fixed = rows.as_affine(rows.expansion(merged, weights))
+    sums = _merged_sum(rows, merged, weights, losses, last)
+    band, fixed = replace(band, sums=(rows.x, sums)), rows.as_affine(sums)
     argument = rows.take(kept).affine if kept.size else None
     return Split(band, replacement(node, fixed, used, argument, kept_weights), carried)
+
+
+def _merged_sum(
+    rows: ScenarioRows, merged: np.ndarray, weights: simplex.Caps, losses: np.ndarray, last: Band
+) -> Expansion:
+    """The expansion of the merged rows: for quadratics, the last one and the rows that changed."""
+    if last.sums is not None and rows.expansion_is_exact and losses.size and last.merged.size:
+        added = _without(merged, last.merged, losses.size)
+        removed = _without(last.merged, merged, losses.size)
+        if added.size + removed.size < merged.size / 2:
+            then, old = last.sums
+            total = old.moved(rows.variables, rows.x - then)
+            total.add(rows.expansion(added, weights))
+            total.add(rows.expansion(removed, weights).negated())
+            # A huge row that has left would have taken the digits of the others with it.
+            terms = ops.entries(weights, merged) * losses[merged]
+            if abs(total.value - terms.sum()) <= 1e-12 * np.abs(terms).sum():
+                return total
+    return rows.expansion(merged, weights)
 
 
 def may_merge(rows: ScenarioRows, band: Band) -> bool:

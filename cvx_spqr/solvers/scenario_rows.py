@@ -39,6 +39,17 @@ class Expansion:
         if part.hessian is not None:
             self.hessian = part.hessian + (0 if self.hessian is None else self.hessian)
 
+    def negated(self) -> "Expansion":
+        gradients = {source: -gradient for source, gradient in self.gradients.items()}
+        return Expansion(-self.value, gradients, None if self.hessian is None else -self.hessian)
+
+    def moved(self, variables: Node, step: np.ndarray) -> "Expansion":
+        """The same quadratic in the variables, expanded a `step` further on."""
+        gradient = self.gradients[variables]
+        bend = np.zeros(step.size) if self.hessian is None else self.hessian @ step
+        value = self.value + (gradient + bend / 2) @ step
+        return Expansion(value, {variables: gradient + bend}, self.hessian)
+
 
 class ScenarioRows:
     """The rows of a long input at one point, given by the `values` of the variables or more.
@@ -121,6 +132,12 @@ class ScenarioRows:
     def is_curved(self) -> bool:
         probes = ((node.function, np.ones(node.input.size)) for node in self._nonlinear)
         return any(f.curvature(z, f.exact(z)[1], None) is not None for f, z in probes)
+
+    @property
+    def expansion_is_exact(self) -> bool:
+        """Whether the rows are quadratic in the variables, and read nothing else."""
+        only_variables = self._probe.shared == [self.variables]
+        return only_variables and all(node.function.is_quadratic for node in self._nonlinear)
 
     @property
     def expansion_is_below(self) -> bool:

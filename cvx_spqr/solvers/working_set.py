@@ -209,7 +209,7 @@ def _on_bands(
 
         # A guarded band is only a step on the way to a narrow one, and needs no accurate solve.
         is_wide = idle <= 1 and any(band.guarded for band in state.bands.values())
-        tolerance = max(eps, min(error / 4, 0.01 * _noise(program), 2e-3)) if is_wide else eps / 2
+        tolerance = max(eps, min(error / 4, 0.03 * _noise(program), 2e-3)) if is_wide else eps / 2
         if all(band.kept is None for band in state.bands.values()):
             # Ties can make a band the whole at first. If they remain, so does the whole.
             if step or not is_wide:
