@@ -103,7 +103,7 @@ def assemble(
 
 def most_rows(size: int) -> float:
     """How many rows of a node are enough for a preconditioner."""
-    return min(max(3 * size, 1e7 / size**2), _MOST_ENTRIES / size)
+    return min(max(3 * size, min(1e7 / size**2, 2000)), _MOST_ENTRIES / size)
 
 
 def _root(jacobian: Any, own: Curvature, rows: np.ndarray) -> np.ndarray:
