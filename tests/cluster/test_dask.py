@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from cvx_spqr import scenarios, superquantile
+from cvx_spqr.solvers import bands
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -106,6 +107,13 @@ def test_matches_the_answer_in_memory(name, solver, on_workers, monkeypatch):
             <= best
             <= stats["upper_bound"] + 2e-7 * abs(best)
         )
+
+
+def test_more_unsettled_rows_than_the_next_band_takes(monkeypatch):
+    """They are chosen by regret, so they come in no order of rows."""
+    best, undecided = min_cvar(np.asarray).solve(solver="SPQR"), bands.undecided
+    monkeypatch.setattr(bands, "undecided", lambda *arguments: undecided(*arguments)[::-1])
+    assert min_cvar(chunked).solve(solver="SPQR_LBFGS") == pytest.approx(best, rel=1e-6)
 
 
 def test_a_band_above_the_budget_stays_on_the_workers():

@@ -118,7 +118,9 @@ class RemoteRows:
     def weights_of(self, picked: Picked) -> float | np.ndarray:
         return remote.local(self._filled(picked, ops.entries(self.weights, picked.rows)))
 
-    def map(self, task: Task, points: list[ScenarioRows], what: str) -> tuple[Picked, list[Any]]:
+    def map(
+        self, task_for: Callable[[slice], Task], points: list[ScenarioRows], what: str
+    ) -> tuple[Picked, list[Any]]:
         """One pass. Returns the rows that the task kept, and its report on each block."""
         import dask.array as da
 
@@ -127,7 +129,9 @@ class RemoteRows:
         values = [[point.value_of(node) for node in self.shared] for point in points]
         parcels = np.empty((len(heights), 1), object)
         for index, (start, stop) in enumerate(itertools.pairwise(edges)):
-            parcels[index, 0] = self._parcel(slice(start, stop), task, values)
+            parcels[index, 0] = self._parcel(
+                slice(start, stop), task_for(slice(start, stop)), values
+            )
         repeats = [array.shape[0] // self.size for array in self.arrays.values()]
         chunks = [
             array.rechunk({0: tuple(repeat * height for height in heights)})

@@ -33,5 +33,5 @@ def draw_sample(rows: RemoteRows, count: int, rng: np.random.Generator) -> Sampl
     """About `count` rows, or as many as the driver's budget holds."""
     step = total_weight(rows.node) / min(count, 0.9 * rows.most_rows)
     task = partial(_draw, step=step, seed=int(rng.integers(2**32)))
-    picked, reports = rows.map(task, [], "sample")
+    picked, reports = rows.map(lambda _: task, [], "sample")
     return Sample(picked, np.concatenate(reports))

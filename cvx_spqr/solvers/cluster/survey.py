@@ -54,6 +54,15 @@ class _Cuts:
     quota: float
     may_merge: bool
 
+    def for_block(self, rows: slice) -> "_Cuts":
+        """The task with only that block's part of each list of rows, so that little is sent."""
+
+        def within(listed: np.ndarray) -> np.ndarray:
+            first, last = np.searchsorted(listed, [rows.start, rows.stop])
+            return listed[first:last] - rows.start
+
+        return replace(self, forced=within(self.forced), last_kept=within(self.last_kept))
+
     def __call__(self, block: Block) -> tuple[np.ndarray, _Report]:
         now, *before = block.rows
         weights = ops.full(block.weights, block.size)
@@ -93,9 +102,8 @@ class _Cuts:
 
 
 def _mask(rows: np.ndarray, block: Block) -> np.ndarray:
-    first, last = np.searchsorted(rows, [block.start, block.start + block.size])
     mask = np.zeros(block.size, bool)
-    mask[rows[first:last] - block.start] = True
+    mask[rows] = True
     return mask
 
 
@@ -165,7 +173,7 @@ def split(
         if dual is not None and sketch.band is not None:
             excess = forecast.band_losses - forecast.level
             undecided = bands.undecided(excess, rows.weights_of(sketch.band), dual, last)
-            cuts = replace(cuts, forced=bands.union(last_kept[undecided], last.pinned))
+            cuts = replace(cuts, forced=np.union1d(last_kept[undecided], last.pinned))
     for _ in range(_ATTEMPTS):
         if bands.keeps_too_many(reach, rows.size) or not (is_tail or may_merge):
             break
@@ -176,7 +184,7 @@ def split(
             cuts = replace(
                 cuts, low=forecast.loss(reach), high=forecast.loss(-reach), floors=floors
             )
-        picked, reports = rows.map(cuts, points, "split")
+        picked, reports = rows.map(cuts.for_block, points, "split")
         above = sum(report.weight_above for report in reports)
         within = sum(report.weight_within for report in reports)
         if not is_tail or above - 1e-12 <= 1 <= above + within + 1e-12:
