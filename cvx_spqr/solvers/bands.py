@@ -159,8 +159,9 @@ def replacement(
     if isinstance(node.function, Total):
         function: Total | Tail = Total(weights, kept.size)
     else:
-        caps = weights if isinstance(weights, float) else np.minimum(weights, 1)
-        function = Tail(kept.size, caps, max(1 - merged_weight, 0.0))
+        total = max(1 - merged_weight, 0.0)
+        caps = weights if isinstance(weights, float) else np.minimum(weights, max(total, 1))
+        function = Tail(kept.size, caps, total)
     return merged + Node(function, kept, node.key).output
 
 

@@ -140,6 +140,11 @@ class ScenarioRows:
         return only_variables and all(node.function.is_quadratic for node in self._nonlinear)
 
     @property
+    def expansion_is_linear(self) -> bool:
+        read = ordered(self._probe.shared, {self.variables})
+        return not self.is_curved and all(isinstance(node.function, Product) for node in read)
+
+    @property
     def expansion_is_below(self) -> bool:
         """Whether the expansion never exceeds the rows, so that merging relaxes the program."""
         return not self.is_curved or all(node.function.is_quadratic for node in self._nonlinear)

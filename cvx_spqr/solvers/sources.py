@@ -1,5 +1,6 @@
 """The two row operations of a solve, sampling and splitting, wherever the rows are kept."""
 
+import functools
 from collections.abc import Hashable
 
 import numpy as np
@@ -21,15 +22,16 @@ class Sources:
     def __init__(self, variables: Node, rng: np.random.Generator) -> None:
         self._variables, self._rng = variables, rng
         self._samples: dict[Hashable, Sample] = {}
+        self._remote = functools.cache(functools.partial(remote_rows, variables=variables))
 
     def largest_share(self, node: Node) -> float:
         """The share of a node's rows that may be held at once."""
-        rows = remote_rows(node, self._variables)
+        rows = self._remote(node)
         return 1.0 if rows is None else rows.most_rows / rows.size
 
     def sample(self, node: Node, count: int) -> tuple[Affine, float | np.ndarray]:
         """The input on about `count` random rows, and weights that make them stand for all."""
-        rows = remote_rows(node, self._variables)
+        rows = self._remote(node)
         if rows is None:
             drawn, weights = draw(node, count, self._rng)
             return Restriction(node.input, drawn, self._variables, node.key).affine, weights
@@ -44,7 +46,7 @@ class Sources:
     def split(self, node: Node, x: np.ndarray, last: Band, dual: np.ndarray | None) -> Split:
         """Make a full pass at `x` and split the rows. `dual` belongs to the `last` band."""
         here = ScenarioRows(node, self._variables, {self._variables: x})
-        rows = remote_rows(node, self._variables)
+        rows = self._remote(node)
         if rows is None:
             return bands.split(here, last, dual)
         return survey.split(rows, here, last, dual, self._rng)

@@ -8,7 +8,11 @@ import numpy as np
 import pytest
 
 from cvx_spqr import scenarios, superquantile
+from cvx_spqr.compiler.model import Model
 from cvx_spqr.solvers import bands
+from cvx_spqr.solvers.scenario_rows import ScenarioRows
+from cvx_spqr.solvers.sources import Sources
+from cvx_spqr.solvers.working_set import long_nodes
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -123,6 +127,26 @@ def test_a_band_above_the_budget_stays_on_the_workers():
         assert problem.solve(solver="SPQR_LBFGS") == pytest.approx(best, rel=1e-6)
     rows = [entry["rows"] for entry in problem.solver_stats.extra_stats["history"]]
     assert rows[-1] * R[0].nbytes > 20_000
+
+
+@pytest.mark.parametrize("weights", [None, WEIGHTS])
+def test_a_narrow_band_is_exact_where_it_was_split_and_foresees_a_long_step(weights):
+    program = Model(min_cvar(chunked, p=0.5, weights=weights)).compile()
+    (tail,) = long_nodes(program)
+    sources, x = Sources(program.x, np.random.default_rng(0)), np.full(8, 0.125)
+    sources.sample(tail, 30_000)
+    reduced = sources.split(tail, x, sources.first_band(tail, 1000), None).replacement
+    rows = ScenarioRows(tail, program.x, {program.x: x})
+
+    def whole(w):
+        return superquantile(-R @ w, 0.5, weights).value
+
+    def bend(risk):
+        step = np.resize([0.02, -0.02], 8)
+        return risk(x + step) + risk(x - step) - 2 * risk(x)
+
+    assert rows.evaluate(reduced) == pytest.approx(whole(x), rel=1e-12)
+    assert bend(lambda w: rows.at(w).evaluate(reduced)) == pytest.approx(bend(whole), rel=0.15)
 
 
 def test_spqr_takes_what_no_first_order_method_can():

@@ -1,5 +1,6 @@
 """Splitting remote rows in one pass: the threshold is foreseen from the rows already in hand."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from cvx_spqr.solvers.scenario_rows import Expansion, ScenarioRows
 
 _ATTEMPTS = 4
 _FIRST_SAMPLE = 20_000
+# The length of a first band with its guards, and of a later one with the rows that crossed.
+_REACHES_A_BAND = (4.5, 5.5)
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class _Report(NamedTuple):
     weight_above: float
     weight_within: float
     merged_weight: float
+    #: The part of the merged weight that guards carry.
+    guarded_weight: float
     merged: tuple[float, list[np.ndarray], np.ndarray | None] | None
     boosts: np.ndarray
     was_merged: np.ndarray
@@ -46,7 +51,9 @@ class _Cuts:
 
     low: float
     high: float
+    #: Where each stratum of guards ends, below the band and above it.
     floors: tuple[float, ...]
+    ceilings: tuple[float, ...]
     forced: np.ndarray
     last_kept: np.ndarray
     last_high: float
@@ -83,22 +90,35 @@ class _Cuts:
             candidates = np.flatnonzero(above)
             kept[candidates[bands.smallest(margins[candidates], 2 * quota)]] = True
         kept |= crossed
-        boosts, ceiling = np.ones(block.size), self.low
-        for floor, (_, stride) in zip(self.floors, GUARD_STRATA, strict=False):
-            stratum = np.flatnonzero((floor < losses) & (losses < ceiling) & ~kept)
-            guards = stratum[block.start % stride :: stride]
-            kept[guards], boosts[guards], ceiling = True, stride, floor
-        merged, rows = np.flatnonzero(above & ~kept), np.flatnonzero(kept)
-        sums = now.expansion(merged, block.weights) if merged.size else None
+        below = _guards(-losses, -self.low, [-floor for floor in self.floors], kept)
+        lent = _guards(losses, self.high, self.ceilings, kept)
+        boosts = 1 + below + lent
+        kept |= boosts > 1
+        merged, rows = above & ~kept, np.flatnonzero(kept)
+        # What a guard above carries for others comes off their sum, so the total stays exact here.
+        summed = np.flatnonzero(merged | (lent > 0))
+        factors = weights * (merged - lent) if self.ceilings else block.weights
+        sums = now.expansion(summed, factors) if summed.size else None
         return rows, _Report(
             weights @ above,
             weights @ within,
-            weights[merged].sum(),
+            weights @ merged,
+            weights @ lent,
             (sums.value, list(sums.gradients.values()), sums.hessian) if sums else None,
             boosts[rows].astype(np.float16),
             was_merged[rows],
             crossed[rows],
         )
+
+
+def _guards(losses: np.ndarray, edge: float, ends: Sequence[float], kept: np.ndarray) -> np.ndarray:
+    """For ever thinner samples of the rows above `edge`, how many other rows each stands for."""
+    others = np.zeros(losses.size)
+    for end, (_, stride) in zip(ends, GUARD_STRATA, strict=False):
+        stratum = np.flatnonzero((edge < losses) & (losses < end) & ~kept)
+        # Whole strides only, or the guards could stand for more rows than there are.
+        others[stratum[: stratum.size // stride * stride : stride]], edge = stride - 1, end
+    return others
 
 
 def _mask(rows: np.ndarray, block: Block) -> np.ndarray:
@@ -137,7 +157,7 @@ class _Forecast:
         crossed = counts[: was_above.size][(losses[: was_above.size] > self.level) != was_above]
         #: About how many rows have crossed, and how many places the forecast may be off.
         self.crossed = int(crossed.sum()) if band is not None else 0
-        self.error = int(4 * np.sqrt(crossed @ crossed) + 3 * sample.stands_for.mean())
+        self.error = int(3 * np.sqrt(crossed @ crossed) + 3 * sample.stands_for.mean())
 
     def loss(self, places: float) -> float:
         """The loss this many places below the threshold."""
@@ -163,10 +183,10 @@ def split(
     before = None if sketch.x is None or not is_tail else now.at(sketch.x)
     points = [now] if before is None else [now, before]
     last_kept = bands.no_rows() if sketch.band is None else sketch.band.rows
-    # A guarded band is about three reaches long. Only a step that failed widens it past the budget.
-    fitting = int(rows.most_rows / 3.6)
+    # Only a step that failed widens a band past the budget.
+    fitting = int(max(rows.most_rows - last.pinned.size, 0) / _REACHES_A_BAND[before is not None])
     reach = last.reach if last.has_failed else min(last.reach, fitting)
-    cuts = _Cuts(-np.inf, -np.inf, (), last.pinned, last_kept, sketch.high, 0.0, may_merge)
+    cuts = _Cuts(-np.inf, -np.inf, (), (), last.pinned, last_kept, sketch.high, 0.0, may_merge)
     forecast = _Forecast(rows, sketch, now, before) if is_tail else None
     if forecast:
         reach = max(reach, min(3 * forecast.crossed, fitting), forecast.error)
@@ -180,9 +200,14 @@ def split(
         cuts = replace(cuts, quota=reach / rows.size)
         if forecast:
             strata = GUARD_STRATA if last.guarded and not last.must_relax else ()
-            floors = tuple(forecast.loss(depth * reach) for depth, _ in strata)
+            # A sum less its guards is sure to be convex only if it is linear.
+            upper = strata if may_merge and now.expansion_is_linear else ()
             cuts = replace(
-                cuts, low=forecast.loss(reach), high=forecast.loss(-reach), floors=floors
+                cuts,
+                low=forecast.loss(reach),
+                high=forecast.loss(-reach),
+                floors=tuple(forecast.loss(depth * reach) for depth, _ in strata),
+                ceilings=tuple(forecast.loss(-depth * reach) for depth, _ in upper),
             )
         picked, reports = rows.map(cuts.for_block, points, "split")
         above = sum(report.weight_above for report in reports)
@@ -211,12 +236,13 @@ def _assembled(
         merged.add(Expansion(value, dict(zip(rows.shared, gradients, strict=True)), hessian))
     by_row = ((report.boosts, report.was_merged, report.crossed) for report in reports)
     boosts, was_merged, crossed = map(np.concatenate, zip(*by_row, strict=True))
+    has_guards = bool(np.any(boosts > 1))
     weights, carried = rows.weights_of(picked), None
+    weights = weights * boosts.astype(float) if has_guards else weights
     if dual is not None and last.kept is not None:
         carried = was_merged * weights
         _, here, there = np.intersect1d(picked.rows, last.kept, True, return_indices=True)
         carried[here] = dual[there]
-    has_guards = bool(np.any(boosts > 1))
     band = replace(
         last,
         kept=picked.rows,
@@ -225,8 +251,6 @@ def _assembled(
         sketch=sketch,
     )
     kept = rows.argument(picked) if picked.rows.size else None
-    weights = weights * boosts.astype(float) if has_guards else weights
+    used = sketch.merged_weight - sum(report.guarded_weight for report in reports)
     fixed = now.as_affine(merged)
-    return Split(
-        band, bands.replacement(rows.node, fixed, sketch.merged_weight, kept, weights), carried
-    )
+    return Split(band, bands.replacement(rows.node, fixed, used, kept, weights), carried)
