@@ -9,9 +9,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvx_spqr.modeling.hooks import preserved, store_value
+from cvx_spqr.modeling.trees import dense
 
 SolverChoice = str | tuple[str, dict[str, Any]]
 
@@ -88,13 +88,9 @@ class Report:
         )
 
 
-def _dense(value: Any) -> np.ndarray:
-    return np.asarray(value.toarray() if sp.issparse(value) else value)
-
-
 def _largest(value: Any) -> float:
     """The largest finite magnitude in `value`."""
-    magnitudes = np.abs(_dense(value))
+    magnitudes = np.abs(dense(value))
     return float(np.max(magnitudes, initial=0.0, where=np.isfinite(magnitudes)))
 
 
@@ -111,14 +107,14 @@ def _entry_sizes(value: np.ndarray) -> np.ndarray:
 
 def _slope(expression: cp.Expression, sizes: Callable[[np.ndarray], Any], share: float) -> float:
     """How far `expression` moves, over `share`, when variables move by `share` of their sizes."""
-    start, rng = _dense(expression.value), np.random.default_rng(0)
+    start, rng = dense(expression.value), np.random.default_rng(0)
     saved = [(variable, variable.value) for variable in expression.variables()]
     moves = []
     for _ in range(3):
         for variable, value in saved:
-            step = sizes(_dense(value)) * rng.uniform(-share, share, variable.shape)
-            store_value(variable, _dense(value) + step)
-        moves.append(_largest(_dense(expression.value) - start))
+            step = sizes(dense(value)) * rng.uniform(-share, share, variable.shape)
+            store_value(variable, dense(value) + step)
+        moves.append(_largest(dense(expression.value) - start))
     for variable, value in saved:
         store_value(variable, value)
     return max(moves) / share
@@ -134,7 +130,7 @@ def _objective_unit(objective: cp.Expression) -> float:
 
 
 def _relative_violation(constraint: cp.Constraint) -> float:
-    violation = float(np.max(_dense(constraint.violation()), initial=0.0))
+    violation = float(np.max(dense(constraint.violation()), initial=0.0))
     if violation == 0:
         return 0.0
     sides = constraint.args
@@ -179,7 +175,7 @@ def _solve_cold(problem: cp.Problem, choice: SolverChoice) -> tuple[Row, float]:
             row = Row(name, fresh.status, time.perf_counter() - start)
             if fresh.status not in cp.settings.SOLUTION_PRESENT:
                 return row, 1.0
-            objective = _dense(fresh.objective.expr.value).item()
+            objective = dense(fresh.objective.expr.value).item()
             row = replace(row, objective=objective, violation=worst_violation(fresh))
             return row, _objective_unit(fresh.objective.expr)
         except Exception as error:

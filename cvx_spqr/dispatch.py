@@ -5,7 +5,9 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvx_spqr.modeling.hooks import declare_integer_solver, register_solver
+from cvx_spqr.by_hand.rewrite import rewrite_of
+from cvx_spqr.modeling.constants import is_remote
+from cvx_spqr.modeling.hooks import Solve, declare_integer_solver, register_solver
 from cvx_spqr.modeling.outcome import Outcome
 
 FIRST_ORDER = (
@@ -18,33 +20,30 @@ FIRST_ORDER = (
 )
 
 
-def _solve_as_written(name: str, problem: cp.Problem, **keywords: Any) -> Outcome:
+def _solver(name: str, has_remote_data: bool) -> Solve:
     if name in FIRST_ORDER:
         from cvx_spqr import first_order
 
-        return first_order.solve(problem, name, **keywords)
-    from cvx_spqr.modeling.constants import is_remote
-
-    if is_remote(problem):
+        return functools.partial(first_order.solve, method=name)
+    if has_remote_data:
         from cvx_spqr.certify import streamed
 
-        return streamed.solve(problem, **keywords)
+        return streamed.solve
     from cvx_spqr.certify import solver
 
-    return solver.solve(problem, **keywords)
+    return solver.solve
 
 
 def _solve(name: str, problem: cp.Problem, **keywords: Any) -> Outcome:
     """Solve with each hand-written superquantile as an atom."""
-    from cvx_spqr.by_hand.rewrite import rewrite_of
-    from cvx_spqr.modeling.constants import is_remote
-
-    if is_remote(problem):
+    has_remote_data = is_remote(problem)
+    solve = _solver(name, has_remote_data)
+    if has_remote_data:
         # A slack for each remote scenario would not fit on the driver, so none is looked for.
-        return _solve_as_written(name, problem, **keywords)
+        return solve(problem, **keywords)
     rewrite = rewrite_of(problem)
     atomic = problem if rewrite.problem is None else rewrite.problem
-    return rewrite.restored(_solve_as_written(name, atomic, **keywords))
+    return rewrite.restored(solve(atomic, **keywords))
 
 
 def register_all() -> None:

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from cvx_spqr.by_hand.algebra import NotLinear, Splitter
 from cvx_spqr.modeling.atoms import Superquantile
 from cvx_spqr.modeling.constants import kind
-from cvx_spqr.modeling.trees import flattened, sides, walk
+from cvx_spqr.modeling.trees import attributes, flattened, sides, walk
 
 # Coefficients that were computed along different paths agree to this.
 _ROUNDING = 1e-12
@@ -58,10 +58,6 @@ def _is_vector(expr: Any) -> bool:
     return expr.size == max(expr.shape, default=1) >= _FEWEST_SCENARIOS
 
 
-def _attributes(variable: cp.Variable) -> set[str]:
-    return {k for k, v in variable.attributes.items() if v is not None and v is not False}
-
-
 def _candidates(problem: cp.Problem) -> Iterator[_Candidate]:
     for constraint in problem.constraints:
         parts = sides(constraint)
@@ -81,7 +77,7 @@ def rewritten_once(problem: cp.Problem, read: dict[int, Any]) -> tuple[cp.Proble
     for candidate in _candidates(problem):
         inside = {v.id: v for v in candidate.left.variables() + candidate.right.variables()}
         for threshold in inside.values():
-            if threshold.size == 1 and not _attributes(threshold):
+            if threshold.size == 1 and not attributes(threshold):
                 try:
                     return _Attempt(problem, candidate, threshold, read).result()
                 except NotLinear:
@@ -165,8 +161,7 @@ class _Attempt:
             self._floors.append((constraint, factors))
         if candidate.constraint is not None:
             _require(
-                _is_floored(candidate.excess)
-                or (self._floors and not _attributes(candidate.excess))
+                _is_floored(candidate.excess) or (self._floors and not attributes(candidate.excess))
             )
 
     def _compared(self, left: Any, right: Any, whole: Any) -> tuple[np.ndarray, np.ndarray, Any]:
@@ -239,8 +234,8 @@ class _Attempt:
 
 def _is_floored(slack: cp.Variable) -> bool:
     """Whether the variable's attributes say `u >= 0` and nothing else."""
-    if _attributes(slack) != {"bounds"}:
-        return _attributes(slack) in ({"nonneg"}, {"pos"})
+    if attributes(slack) != {"bounds"}:
+        return attributes(slack) in ({"nonneg"}, {"pos"})
     if any(isinstance(bound, cp.Expression) for bound in slack.bounds):
         return False
     return bool(np.all(slack.bounds[0] == 0) and np.all(slack.bounds[1] == np.inf))

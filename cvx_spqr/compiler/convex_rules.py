@@ -11,6 +11,7 @@ from cvx_spqr.compiler import layout
 from cvx_spqr.compiler.affine_rules import argument, long_sum
 from cvx_spqr.compiler.builder import Builder, Rule, unsupported
 from cvx_spqr.modeling import constants
+from cvx_spqr.modeling.trees import POWERS, needs_nonnegative
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.dual_sets import Ball, Interval
 from cvx_spqr.program.function import Function
@@ -72,8 +73,7 @@ def _power(build: Builder, expr: Any) -> Affine:
     arg, exponent = expr.args[0], constants.number(expr.p)
     if exponent in (0, 1):
         return build(arg) if exponent else Affine(expr.size, {}, 1.0)
-    # cvxpy defines only the powers 2, 4, 8, ... for a negative argument.
-    if exponent > 1 and (np.log2(exponent).is_integer() or (arg.is_nonneg() and arg.is_convex())):
+    if exponent > 1 and (not needs_nonnegative(expr) or (arg.is_nonneg() and arg.is_convex())):
         return _even_power(build, expr, exponent)
     if arg.is_concave() and not (arg.is_affine() and arg.is_nonneg()):
         build.domains[id(expr)] = build(arg)
@@ -205,7 +205,7 @@ RULES: dict[str, Rule] = {
     "huber": _huber,
     "logistic": _elementwise(Logistic()),
     "exp": _elementwise(Exp()),
-    **dict.fromkeys(("power", "Power", "PowerApprox"), _power),
+    **dict.fromkeys(POWERS, _power),
     **dict.fromkeys(("Pnorm", "PnormApprox"), _pnorm),
     "quad_over_lin": _quad_over_lin,
     "QuadForm": _quad_form,

@@ -10,7 +10,7 @@ import numpy as np
 from cvx_spqr.compiler import affine_rules, convex_rules, layout
 from cvx_spqr.compiler.builder import Builder, unsupported
 from cvx_spqr.modeling import constants
-from cvx_spqr.modeling.trees import walk
+from cvx_spqr.modeling.trees import attributes, sides, walk
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.dual_sets import Cone
 from cvx_spqr.program.graph import Affine, Node, Program, stack
@@ -22,14 +22,6 @@ from cvx_spqr.risk.checks import require_finite
 RULES = affine_rules.RULES | convex_rules.RULES
 
 _ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
-# For each kind of constraint, the signs that make its arguments sum to z in z <= 0 or z == 0.
-_SIDES = {
-    "Inequality": (1.0, -1.0),
-    "Equality": (1.0, -1.0),
-    "NonPos": (1.0,),
-    "NonNeg": (-1.0,),
-    "Zero": (1.0,),
-}
 # An inequality with a row for each scenario is a cap on its worst row, which has a working set.
 _SCENARIO_ROWS = 5000
 
@@ -79,14 +71,14 @@ class Model:
         return batched(folded(program))
 
     def _block(self, constraint: Any) -> _Block:
-        name = constants.kind(constraint)
-        if name not in _SIDES:
-            raise unsupported(f"a constraint of type {name}")
+        parts = sides(constraint)
+        if parts is None:
+            raise unsupported(f"a constraint of type {constants.kind(constraint)}")
+        left, right, is_equality = parts
         shape = constraint.expr.shape
-        block = _Block(Affine(constraint.expr.size, {}), 0.0, name in ("Equality", "Zero"))
-        block.constraint = constraint
+        block = _Block(Affine(constraint.expr.size, {}), 0.0, is_equality, constraint)
         limit: Any = 0.0
-        for sign, side in zip(_SIDES[name], constraint.args, strict=True):
+        for sign, side in ((1.0, left), (-1.0, right)):
             if side.is_constant():
                 limit = limit - sign * constants.flat(np.broadcast_to(constants.array(side), shape))
             else:
@@ -145,10 +137,9 @@ class Model:
 
 
 def _check_attributes(variable: cp.Variable) -> None:
-    for name, setting in variable.attributes.items():
-        if name not in _ATTRIBUTES and setting is not None and setting is not False:
-            solver = "HIGHS" if name in ("boolean", "integer") else "CLARABEL"
-            raise unsupported(f"the attribute {name} of the variable {variable.name()}", solver)
+    if others := attributes(variable) - _ATTRIBUTES:
+        solver = "HIGHS" if others & {"boolean", "integer"} else "CLARABEL"
+        raise unsupported(f"the attribute {min(others)} of the variable {variable.name()}", solver)
 
 
 def _limit(block: _Block, limit: Any) -> None:

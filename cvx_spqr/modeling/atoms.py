@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from cvx_spqr import risk
 from cvx_spqr.modeling.hooks import refusing_deep_nesting
+from cvx_spqr.modeling.trees import dense, flattened
 from cvx_spqr.remote import Remote, is_dask, local
 from cvx_spqr.risk.checks import (
     as_real_array,
@@ -112,8 +113,7 @@ class TailAtom(Atom):
         return np.atleast_2d(array.T if self.axis == 0 else array)
 
     def _loss_vectors(self, value: Any) -> Iterator[np.ndarray]:
-        dense = value.toarray() if sp.issparse(value) else np.asarray(value)
-        for losses in self._as_rows(dense.reshape(self.args[0].shape)):
+        for losses in self._as_rows(dense(value).reshape(self.args[0].shape)):
             yield losses if self.weights is None else np.where(local(self.weights) > 0, losses, 0.0)
 
     def numeric(self, values: list[Any]) -> Any:
@@ -215,7 +215,7 @@ def _as_vector(losses: cp.Expression, remedy: str) -> cp.Expression:
             "is a column broadcast against a vector, as in `y - X @ w` with y of shape (n, 1): "
             f"use y.ravel(). For a true matrix, {remedy}."
         )
-    return losses if losses.ndim == 1 else cp.reshape(losses, (losses.size,), order="F")
+    return flattened(losses)
 
 
 def _as_level(p: Any) -> Level:

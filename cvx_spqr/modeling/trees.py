@@ -40,6 +40,11 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
                 pending.extend(node.args)
 
 
+def attributes(variable: cp.Variable) -> set[str]:
+    """The names of the attributes that were set on a variable."""
+    return {k for k, v in variable.attributes.items() if v is not None and v is not False}
+
+
 def rewriter(
     rule: Callable[[Any], Any], replaced: dict[int, Any] | None = None
 ) -> Callable[[Any], Any]:

@@ -8,7 +8,8 @@ from numba import types
 from numba.extending import overload
 
 from cvx_spqr.risk.jit import kernel
-from cvx_spqr.risk.simplex import Caps
+
+Entries = float | np.ndarray
 
 _MAX_STEPS = 400
 
@@ -28,7 +29,7 @@ def _compiled_at(values, i) -> Callable[[Any, int], float]:  # type: ignore[no-u
 
 @kernel(reorder=True)
 def _mass(
-    excess: np.ndarray, centre: Caps, slope: Caps, caps: Caps, shift: float
+    excess: np.ndarray, centre: Entries, slope: Entries, caps: Entries, shift: float
 ) -> tuple[float, float]:
     """The total weight at this shift of the threshold, and the rate at which it falls."""
     mass = rate = 0.0
@@ -43,9 +44,9 @@ def _mass(
 @kernel()
 def project(
     losses: np.ndarray,
-    centre: Caps,
-    slope: Caps,
-    caps: Caps,
+    centre: Entries,
+    slope: Entries,
+    caps: Entries,
     total: float,
     origin: float,
     out: np.ndarray,
@@ -90,7 +91,7 @@ def project(
 
 
 @kernel()
-def _least_width(slope: Caps, caps: Caps, n: int) -> float:
+def _least_width(slope: Entries, caps: Entries, n: int) -> float:
     """The shortest range of losses over which one weight goes from zero to its cap."""
     width = np.inf
     for i in range(n):
