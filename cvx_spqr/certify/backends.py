@@ -1,6 +1,7 @@
 """One call of an exact solver on a cone program."""
 
 import contextlib
+import math
 import threading
 import time
 from dataclasses import dataclass
@@ -10,11 +11,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvx_spqr.certify.cones import ConeProgram
+from cvx_spqr.certify.cones import SMALLEST_ENTRY, ConeProgram
 from cvx_spqr.threads import interruptibly
 
 # Clarabel reads its clock between iterations. One that is nearly over is worth waiting for.
 _GRACE_SECONDS = 0.3
+# Older releases of HiGHS call an integer program infeasible if it needs entries this small.
+_FAINT = 1e-8
 _CLARABEL_STATUS = {
     "Solved": cp.OPTIMAL,
     "AlmostSolved": cp.OPTIMAL,
@@ -57,7 +60,18 @@ def call(solver: str | None, program: ConeProgram, tolerance: float, seconds: fl
         if reply.status == cp.SOLVER_ERROR:
             reply = _clarabel(program, tolerance, max(deadline - time.perf_counter(), 0), step=0.8)
         return reply
-    return _through_cvxpy(solver, program, tolerance, seconds)
+    if program.whole.size:
+        program = program.with_integer_rows_lifted()
+    reply = _through_cvxpy(solver, program, tolerance, seconds)
+    is_doubtful = reply.status == cp.INFEASIBLE and program.faintest_integers < _FAINT
+    return Reply(cp.INFEASIBLE_INACCURATE) if is_doubtful else reply
+
+
+def _power_cone(alpha: list[float]) -> clarabel.PowerConeT | clarabel.GenPowerConeT:
+    if len(alpha) == 2:
+        return clarabel.PowerConeT(alpha[0])
+    # cvxpy takes exponents that add up to within 1e-6 of one. Clarabel allows only rounding.
+    return clarabel.GenPowerConeT((np.array(alpha) / math.fsum(alpha)).tolist(), 1)
 
 
 def _clarabel(program: ConeProgram, tolerance: float, seconds: float, step: float) -> Reply:
@@ -66,14 +80,14 @@ def _clarabel(program: ConeProgram, tolerance: float, seconds: float, step: floa
     described += map(clarabel.SecondOrderConeT, cones.second_order)
     described += map(clarabel.PSDTriangleConeT, cones.semidefinite)
     described += [clarabel.ExponentialConeT() for _ in range(cones.exponential)]
-    described += [
-        clarabel.PowerConeT(alpha[0]) if len(alpha) == 2 else clarabel.GenPowerConeT(alpha, 1)
-        for alpha in cones.power
-    ]
+    described += map(_power_cone, cones.power)
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit, settings.max_step_fraction = False, seconds, step
     settings.tol_feas = settings.tol_gap_rel = tolerance
     settings.tol_gap_abs = tolerance / 10
+    # Presolve drops the rows of huge limits, after which the decomposition panics.
+    if program.b.max(initial=0.0) >= clarabel.get_infinity() / 2:
+        settings.chordal_decomposition_enable = False
     data = sp.triu(program.P, format="csc"), program.c, program.A.tocsc(), program.b
 
     def solve(abandoned: threading.Event) -> clarabel.DefaultSolution:
@@ -81,7 +95,13 @@ def _clarabel(program: ConeProgram, tolerance: float, seconds: float, step: floa
         solver.set_termination_callback(lambda _: abandoned.is_set())
         return solver.solve()
 
-    solution = interruptibly(solve, seconds + _GRACE_SECONDS)
+    try:
+        solution = interruptibly(solve, seconds + _GRACE_SECONDS)
+    except BaseException as error:
+        # Clarabel reports some numerical failures by a Rust panic, whose class cannot be imported.
+        if type(error).__name__ != "PanicException":
+            raise
+        return Reply(cp.SOLVER_ERROR)
     if solution is None:
         return Reply(cp.USER_LIMIT)
     status = _CLARABEL_STATUS.get(str(solution.status), cp.SOLVER_ERROR)
@@ -112,16 +132,22 @@ def _as_constraints(program: ConeProgram, slack: cp.Variable) -> list[cp.Constra
         result.append(cp.ExpCone(*(slack[starts["exponential"] + i] for i in range(3))))
     for first, alpha in zip(starts["power"], cones.power, strict=True):
         last = first + len(alpha)
-        result.append(cp.PowConeND(slack[first:last], slack[last], np.array(alpha)))
+        if len(alpha) == 2:  # which cvxpy 1.7 cannot compile as a PowConeND
+            result.append(cp.PowCone3D(slack[first], slack[first + 1], slack[last], alpha[0]))
+        else:
+            result.append(cp.PowConeND(slack[first:last], slack[last], np.array(alpha)))
     return result
 
 
-def _options(solver: str | None, tolerance: float, seconds: float) -> dict:
+def _options(solver: str | None, program: ConeProgram, tolerance: float, seconds: float) -> dict:
     limit = min(seconds, 1e9)
     if solver == cp.HIGHS:
         names = (f"{kind}_feasibility_tolerance" for kind in ("primal", "dual", "mip"))
         gaps = {"mip_rel_gap": 10 * tolerance, "mip_abs_gap": tolerance}
-        return dict.fromkeys(names, max(tolerance, 1e-9)) | gaps | {"time_limit": limit}
+        limits = {"time_limit": limit, "small_matrix_value": SMALLEST_ENTRY}
+        # Held to less than rounding, HiGHS calls a feasible integer program infeasible.
+        least = max(1e-9, min(program.rounding, 1e-3)) if program.whole.size else 1e-9
+        return dict.fromkeys(names, max(tolerance, least)) | gaps | limits
     if solver == cp.SCS:
         return {"eps_abs": tolerance, "eps_rel": tolerance, "time_limit_secs": limit}
     if solver == cp.OSQP:
@@ -151,7 +177,7 @@ def _through_cvxpy(
     if program.P.nnz:
         objective += cp.quad_form(x, program.P, assume_PSD=True) / 2
     problem = cp.Problem(cp.Minimize(objective), rows + others)
-    options = _options(solver, tolerance, seconds)
+    options = _options(solver, program, tolerance, seconds)
     try:
         data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
     except cp.SolverError as error:
@@ -162,7 +188,8 @@ def _through_cvxpy(
     # Not `problem.solve`: its warnings could be silenced only for every thread at once.
     with contextlib.suppress(cp.SolverError):
         solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
-        if solution.status not in cp.settings.ERROR:
+        # HiGHS can also end as "UNKNOWN", which is none of cvxpy's errors and cannot be unpacked.
+        if solution.status in cp.settings.SOLUTION_PRESENT + cp.settings.INF_OR_UNB:
             problem.unpack(solution)
     status = problem.status or cp.SOLVER_ERROR
     status = cp.OPTIMAL if status == cp.OPTIMAL_INACCURATE and not program.whole.size else status

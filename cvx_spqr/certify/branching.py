@@ -15,7 +15,7 @@ import highspy
 import numpy as np
 
 from cvx_spqr.certify.bounds import Bounds
-from cvx_spqr.certify.cones import ConeProgram
+from cvx_spqr.certify.cones import SMALLEST_ENTRY, ConeProgram
 from cvx_spqr.certify.relaxation import Relaxation, every_row, one_cut
 from cvx_spqr.certify.scaling import scaled
 from cvx_spqr.certify.settings import Clock
@@ -88,7 +88,7 @@ class _Master:
         self.units = scaled(program)
         self._capacity = 100 + 4 * sum(z.size for z in self._inputs)
         self._cut_factors: list[tuple[int, float]] = []
-        self.highs = _loaded(self.units.program)
+        self.highs = _loaded(self.units.program.with_integer_rows_lifted())
 
     @staticmethod
     def _first_rows(tail: Tail, somewhere: Evaluator) -> list:
@@ -155,8 +155,10 @@ class _Master:
 
 
 def _loaded(program: ConeProgram) -> highspy.Highs:
+    if program.faintest_integers <= SMALLEST_ENTRY or program.rounding > _TOLERANCE:
+        raise GaveUp  # HiGHS would call feasible nodes infeasible
     highs, lp, A = highspy.Highs(), highspy.HighsLp(), program.A.tocsc()
-    options: dict = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
+    options: dict = {"output_flag": False, "presolve": "off", "small_matrix_value": SMALLEST_ENTRY}
     options |= {f"{side}_feasibility_tolerance": _TOLERANCE for side in ("primal", "dual")}
     for name, value in options.items():
         highs.setOptionValue(name, value)
@@ -166,7 +168,8 @@ def _loaded(program: ConeProgram) -> highspy.Highs:
     lp.row_lower_ = np.where(np.arange(A.shape[0]) < program.cones.zero, program.b, -np.inf)
     lp.row_upper_ = program.b
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
-    highs.passModel(lp)
+    if highs.passModel(lp) == highspy.HighsStatus.kError:
+        raise GaveUp
     return highs
 
 

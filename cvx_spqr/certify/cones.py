@@ -6,6 +6,9 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
+#: HiGHS drops entries up to its `small_matrix_value`, which cannot be set below this.
+SMALLEST_ENTRY = 1e-12
+
 
 @dataclass(frozen=True)
 class Cones:
@@ -101,6 +104,37 @@ class ConeProgram:
 
     def without_objective(self) -> Self:
         return replace(self, P=sp.csr_array(self.P.shape), c=np.zeros_like(self.c), offset=0.0)
+
+    def _largest_entries(self, columns: np.ndarray) -> np.ndarray:
+        """Each row's largest magnitude among some columns."""
+        entries, largest = self.A[:, columns].tocoo(), np.zeros(self.b.size)
+        np.maximum.at(largest, entries.row, np.abs(entries.data))
+        return largest
+
+    def with_integer_rows_lifted(self) -> Self:
+        """The same program, with an entry of at least one in each linear row of integers alone.
+
+        An integer cannot change units, so `sum(x) <= 1e9` is balanced into entries of 1e-9,
+        which HiGHS reads as zeros.
+        """
+        largest = self._largest_entries(self.whole)
+        is_continuous = ~np.isin(np.arange(self.c.size), self.whole)
+        is_lifted = (abs(self.A) @ is_continuous == 0) & (largest > 0) & (largest < 1)
+        is_lifted[self.cones.linear :] = False
+        factors = 1 / np.where(is_lifted, largest, 1.0)
+        return replace(self, A=sp.csr_array(sp.diags_array(factors) @ self.A), b=factors * self.b)
+
+    @property
+    def faintest_integers(self) -> float:
+        """The least say that the general integers have in any row that reads them."""
+        largest = self._largest_entries(self.integer)
+        return float(largest[largest > 0].min(initial=np.inf))
+
+    @property
+    def rounding(self) -> float:
+        """The least error that a solver can be held to in the rows that the origin misses."""
+        is_limit = self.cones.inequalities(self.b.size) & (self.b > 0)
+        return 1e-14 * float(np.abs(self.b[~is_limit]).max(initial=0.0))
 
     def stretched(self) -> Self:
         """Minimise one more variable s, with s times an inner point of the cones added to b.

@@ -184,17 +184,33 @@ def _portable_state(problem: cp.Problem) -> dict[str, Any]:
     return state
 
 
-def _reserve_ids(problem: cp.Problem) -> None:
-    """Keep new variables from taking the ids of a problem that another process built."""
-    counter = _internal("cvxpy.lin_ops.lin_utils", "ID_COUNTER")
+def _nodes(problem: cp.Problem) -> Iterator[Any]:
     pending, seen = [problem.objective, *problem.constraints], set()
     while pending:
         node = pending.pop()
         if id(node) not in seen:
             seen.add(id(node))
             pending += getattr(node, "args", ())
-            if (taken := getattr(node, "id", 0)) >= counter.count:
-                counter.count = taken + 1
+            yield node
+
+
+def _reserve_ids(problem: cp.Problem) -> None:
+    """Keep new variables from taking the ids of a problem that another process built."""
+    counter = _internal("cvxpy.lin_ops.lin_utils", "ID_COUNTER")
+    for node in _nodes(problem):
+        if (taken := getattr(node, "id", 0)) >= counter.count:
+            counter.count = taken + 1
+
+
+def _detach_untidy_matrices(problem: cp.Problem) -> None:
+    """Before cvxpy 1.9 constants share a csc matrix's buffers, which scipy tidies in place."""
+    for node in _nodes(problem):
+        matrix: Any = node.value if isinstance(node, cp.Constant) else None
+        is_csc = sp.issparse(matrix) and matrix.format == "csc"
+        # Tidying by another owner leaves stale entries at the end.
+        if is_csc and not (matrix.has_canonical_format and matrix.data.size == matrix.nnz):
+            node._value = matrix.copy()
+            node._value.sum_duplicates()
 
 
 def make_copyable(atom: type) -> None:
@@ -290,6 +306,7 @@ def _run(name: str, solve: Solve, problem: cp.Problem, keywords: dict[str, Any])
     warm_start = bool(keywords.pop("warm_start", True))
     verbose = bool(keywords.pop("solver_verbose", keywords.pop("verbose", False)))
     with refusing_deep_nesting(cp.SolverError):
+        _detach_untidy_matrices(problem)
         _check_request(problem, name, keywords)
         _reserve_ids(problem)  # it may have been unpickled before this package was imported
         outcome = solve(problem, warm_start=warm_start, verbose=verbose, options=keywords)
