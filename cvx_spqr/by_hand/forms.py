@@ -6,6 +6,7 @@ always in the same proportion and where smaller is better, then one choice of t 
 for all those places at once, and it makes each `a * superquantile(g / s) + rest`.
 """
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,11 +18,13 @@ import scipy.sparse as sp
 from cvx_spqr.by_hand.algebra import NotLinear, Splitter
 from cvx_spqr.modeling.atoms import Superquantile
 from cvx_spqr.modeling.constants import kind
-from cvx_spqr.modeling.trees import attributes, flattened, sides, walk
+from cvx_spqr.modeling.trees import attributes, flattened, is_opaque, sides, walk
 
 # Coefficients that were computed along different paths agree to this.
 _ROUNDING = 1e-12
 _FEWEST_SCENARIOS = 2
+# Caps above one are all alike, and a huge one would round the level and the other caps away.
+_LARGEST_CAP = 2.0
 
 
 @dataclass(frozen=True)
@@ -58,30 +61,38 @@ def _is_vector(expr: Any) -> bool:
     return expr.size == max(expr.shape, default=1) >= _FEWEST_SCENARIOS
 
 
+def _variables(*roots: Any) -> dict[int, cp.Variable]:
+    """The variables by id. cvxpy's own search visits a shared part once for each use."""
+    return {v.id: v for node in filter(is_opaque, walk(roots)) for v in node.variables()}
+
+
+def _is_threshold(variable: cp.Variable) -> bool:
+    return variable.size == 1 and not attributes(variable)
+
+
 def _candidates(problem: cp.Problem) -> Iterator[_Candidate]:
     for constraint in problem.constraints:
         parts = sides(constraint)
-        if parts and not parts[2] and _is_vector(constraint) and len(constraint.variables()) > 2:
-            for variable in constraint.variables():
+        if parts and not parts[2] and _is_vector(constraint):
+            inside = _variables(constraint)
+            for variable in inside.values() if len(inside) > 2 else ():
                 if variable.size == constraint.size and _is_vector(variable):
                     yield _Candidate(variable, parts[0], parts[1], constraint)
     for node in walk([problem.objective.args[0], *problem.constraints]):
         if kind(node) in ("maximum", "minimum") and len(node.args) == 2 and _is_vector(node):
             # The side with fewer variables is the floor.
-            floor, other = sorted(node.args, key=lambda arg: len(arg.variables()))
+            floor, other = sorted(node.args, key=lambda arg: len(_variables(arg)))
             yield _Candidate(node, *((other, floor) if kind(node) == "maximum" else (floor, other)))
 
 
 def rewritten_once(problem: cp.Problem, read: dict[int, Any]) -> tuple[cp.Problem, Form] | None:
     """The problem with one hand-written form as an atom, if it has one that can be taken out."""
     for candidate in _candidates(problem):
-        inside = {v.id: v for v in candidate.left.variables() + candidate.right.variables()}
-        for threshold in inside.values():
-            if threshold.size == 1 and not attributes(threshold):
-                try:
-                    return _Attempt(problem, candidate, threshold, read).result()
-                except NotLinear:
-                    continue
+        for threshold in filter(
+            _is_threshold, _variables(candidate.left, candidate.right).values()
+        ):
+            with contextlib.suppress(NotLinear):
+                return _Attempt(problem, candidate, threshold, read).result()
     return None
 
 
@@ -130,8 +141,10 @@ class _Attempt:
         if split.mentions(objective):
             rows[None] = split(objective).jacobian
         uses, caps = self._proportions(rows, direction, slopes)
+        # The atom may ignore a scenario of no weight, but its loss must still be defined.
+        _require(caps.all() or rest.is_qpwa())
         atom = _atom(rest, 1 / (factors * slopes), caps)
-        _require(self._threshold.id not in {v.id for v in atom.variables()})
+        _require(self._threshold.id not in _variables(atom))
 
         new = self._with(atom, uses)
         # The DCP rules fail exactly where a smaller risk is not better.
@@ -145,7 +158,7 @@ class _Attempt:
     def _sort_constraints(self) -> None:
         """Each constraint on t or u must be the definition, a floor under u, or a scalar limit."""
         candidate = self._candidate
-        for constraint in self._problem.constraints:
+        for constraint in {id(c): c for c in self._problem.constraints}.values():
             if constraint is candidate.constraint or not self._split.mentions(constraint):
                 continue
             parts = sides(constraint)
@@ -154,7 +167,7 @@ class _Attempt:
             if constraint.size == 1:
                 self._limits[constraint.id] = parts[:2]
                 continue
-            _require(candidate.constraint is not None and len(constraint.variables()) == 1)
+            _require(candidate.constraint is not None and len(_variables(constraint)) == 1)
             _require(constraint.size == self._size)
             _, factors, rest = self._compared(*parts[:2], constraint)
             _require((factors > 0).all() and (rest is None or not self._split.constant(rest).any()))
@@ -179,7 +192,7 @@ class _Attempt:
         is_slack = candidate.constraint is not None
         whole = candidate.constraint if is_slack else candidate.excess
         on_threshold, factors, rest = self._compared(candidate.left, candidate.right, whole)
-        _require(rest is not None and rest.size == self._size and rest.variables())
+        _require(rest is not None and rest.size == self._size and _variables(rest))
         if is_slack:
             _require((factors > 0).all())
             return on_threshold, factors, rest
@@ -243,7 +256,7 @@ def _is_floored(slack: cp.Variable) -> bool:
 
 def _atom(rest: cp.Expression, scales: np.ndarray, caps: np.ndarray) -> Superquantile:
     """The superquantile of `scales * rest` whose tail weights have these caps."""
-    losses = flattened(rest)
+    losses, caps = flattened(rest), np.minimum(caps, _LARGEST_CAP)
     if np.ptp(scales) > 0:
         losses = cp.multiply(scales, losses)
     elif scales[0] != 1:

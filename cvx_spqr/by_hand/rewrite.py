@@ -1,4 +1,4 @@
-"""A problem with its hand-written superquantiles as atoms, and the way back for its solution."""
+"""A problem with vectors for its loops and atoms for its superquantiles, and the way back."""
 
 import weakref
 from dataclasses import replace
@@ -8,6 +8,7 @@ import numpy as np
 
 from cvx_spqr import risk
 from cvx_spqr.by_hand.forms import Form, rewritten_once
+from cvx_spqr.by_hand.loops import vectorised
 from cvx_spqr.modeling.outcome import Outcome
 from cvx_spqr.modeling.trees import Evaluator, Point, dense
 
@@ -16,7 +17,7 @@ class Rewrite:
     """`problem` is None if there is nothing to rewrite. It must not keep the user's one alive."""
 
     def __init__(self, original: cp.Problem) -> None:
-        self.problem: cp.Problem | None = None
+        self.problem = vectorised(original)
         self._forms: list[Form] = []
         read: dict[int, cp.Parameter] = {}
         with np.errstate(all="ignore"):
@@ -42,7 +43,7 @@ class Rewrite:
 
 def _fill_in(form: Form, primal: Point, dual: Point) -> None:
     atom = form.atom
-    losses = dense(Evaluator(primal)(atom.args[0])).ravel()
+    losses = dense(Evaluator(primal, is_accepted=True)(atom.args[0])).ravel()
     if not np.isfinite(losses).all():
         primal |= {
             v.id: np.full(v.shape, np.nan) for v in (form.threshold, form.slack) if v is not None

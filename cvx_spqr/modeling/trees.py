@@ -103,17 +103,26 @@ def needs_nonnegative(power: Any) -> bool:
     return exponent != 0 and not (exponent >= 1 and np.log2(exponent).is_integer())
 
 
-def into_domain(values: np.ndarray) -> np.ndarray:
+def sees_positive_part(power: Any) -> bool:
+    """Whether solvers take this power of `pos(argument)`: they cannot keep a convex one above 0."""
+    return needs_nonnegative(power) and power.p.value > 1 and not power.args[0].is_concave()
+
+
+def into_domain(values: np.ndarray, slack: float = _DOMAIN_SLACK) -> np.ndarray:
     """Negative entries as zero if they are a solver's rounding, and otherwise as NaN."""
-    slack = _DOMAIN_SLACK * np.max(np.abs(values), initial=0.0)
-    return np.where(values < -slack, np.nan, np.maximum(values, 0.0))
+    least = -slack * np.max(np.abs(values), initial=0.0)
+    return np.where(values < least, np.nan, np.maximum(values, 0.0))
 
 
 class Evaluator:
-    """The values of expressions at one point. Unlike `.value`, it copies no matrix."""
+    """The values of expressions at one point. Unlike `.value`, it copies no matrix.
 
-    def __init__(self, point: Point) -> None:
+    A point that `is_accepted` by a solver is in every domain, up to that solver's tolerance.
+    """
+
+    def __init__(self, point: Point, *, is_accepted: bool = False) -> None:
         self.point = point
+        self._slack = 1.0 if is_accepted else _DOMAIN_SLACK
         # Each entry keeps its node alive, so that no other can take its id.
         self._values: dict[int, tuple[Any, Any]] = {}
 
@@ -141,10 +150,12 @@ class Evaluator:
                 factor, matrix = constants.matrix(right)
                 return factor * product(matrix.T, dense(self(left)).T).T
         args = list(map(self, expr.args))
-        if name in ("log", "entr", "geo_mean", "GeoMean", "GeoMeanApprox") or (
+        if name in POWERS and sees_positive_part(expr):
+            args[0] = np.maximum(dense(args[0]), 0.0)
+        elif name in ("log", "entr", "geo_mean", "GeoMean", "GeoMeanApprox") or (
             name in POWERS and needs_nonnegative(expr)
         ):
-            args[0] = into_domain(dense(args[0]))
+            args[0] = into_domain(dense(args[0]), self._slack)
         return expr.numeric(args)
 
     def _by_cvxpy(self, expr: Any) -> Any:

@@ -118,6 +118,66 @@ def test_duals_of_every_constraint(form, use, solver):
         assert ours.dual_value == pytest.approx(theirs.dual_value, abs=5e-3 * size + 1e-6)
 
 
+@pytest.mark.parametrize("solver", ["SPQR", "SPQR_LBFGS"])
+@pytest.mark.parametrize("price", [1e15, 1e20])
+def test_a_huge_price_on_one_slack_is_a_hard_limit(price, solver):
+    def priced(first):
+        w, t, u = cp.Variable(5), cp.Variable(), cp.Variable(N)
+        return minimise(t + np.append(first, np.full(N - 1, 1 / K)) @ u, w, slack(-R @ w, t, u)[1])
+
+    assert_solves_as_written(priced(price), priced(5.0), 1, solver)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_solution_on_the_edge_of_a_domain_has_its_threshold(seed):
+    row = np.random.default_rng(seed).normal(size=5)
+
+    def on_the_edge(losses):
+        (w,) = losses.variables()
+        return slack(losses + cp.power(row @ w - 0.9 * row.max(), 3))
+
+    problem = build(on_the_edge, minimise)
+    assert_solves_as_written(problem, build(on_the_edge, minimise), 1, "SPQR_LBFGS")
+
+
+@pytest.mark.parametrize("solver", ["SPQR", "SPQR_LBFGS"])
+def test_the_cube_of_a_convex_loss_is_that_of_its_positive_part(solver):
+    problem = build(lambda losses: slack(cp.power(cp.abs(losses) - 1, 3)), minimise)
+    exact = build(lambda losses: slack(cp.power(cp.pos(cp.abs(losses) - 1), 3)), minimise)
+    assert_solves_as_written(problem, exact, 1, solver)
+
+
+def test_a_scenario_of_no_weight_keeps_the_domain_of_its_loss():
+    def unweighted(inner):
+        w, t, u = cp.Variable(5), cp.Variable(), cp.Variable(N)
+        return minimise(t + cp.sum(u[1:]) / K, w, slack(inner(R @ w + 9), t, u)[1])
+
+    assert rewrite_of(unweighted(cp.inv_pos)).problem is None
+    assert rewrite_of(unweighted(cp.square)).problem is not None
+
+
+def test_a_floor_that_is_listed_twice_has_its_whole_dual():
+    once = build(slack, minimise)
+    twice = cp.Problem(once.objective, once.constraints * 2)
+    floor = once.constraints[2]
+    once.solve(solver="SPQR")
+    dual = floor.dual_value
+    twice.solve(solver="SPQR")
+    assert dual.max() > 0 and floor.dual_value == pytest.approx(dual, abs=1e-4)
+
+
+def test_the_search_visits_a_shared_part_once(monkeypatch):
+    w, calls, variables = cp.Variable(5), [], cp.Variable.variables
+    losses = R @ w
+    for _ in range(10):
+        losses = cp.maximum(losses, losses / 2)
+    risk, extra = slack(losses)
+    problem = minimise(risk, w, extra)
+    monkeypatch.setattr(cp.Variable, "variables", lambda v: calls.append(v) or variables(v))
+    assert rewrite_of(problem).problem is not None
+    assert 0 < len(calls) < 2**10
+
+
 def test_two_forms_in_one_problem():
     def two():
         w = cp.Variable(5)
