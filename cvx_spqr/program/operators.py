@@ -106,8 +106,7 @@ def used_columns(matrix: Matrix) -> tuple[np.ndarray, Matrix]:
         columns = np.flatnonzero(matrix.any(axis=0))
         return columns, matrix[:, columns]
     columns, renumbered = np.unique(matrix.indices, return_inverse=True)
-    layout = (matrix.data, renumbered, matrix.indptr)
-    return columns, sp.csr_array(layout, shape=(matrix.shape[0], columns.size))
+    return columns, relaid(matrix, matrix.data, renumbered, columns.size)
 
 
 def apply(op: Operator, vector: np.ndarray) -> np.ndarray:
@@ -118,8 +117,17 @@ def transpose(op: Operator) -> Operator:
     return op if is_diagonal(op) else op.T
 
 
+def relaid(matrix: Matrix, values: np.ndarray, columns: np.ndarray, width: int) -> Matrix:
+    """A csr matrix with other values or columns for its entries, in the same order.
+
+    scipy sorts an unsorted matrix in place when it sees fit, so such a one shares no buffer.
+    """
+    layout, shape = (values, columns, matrix.indptr), (matrix.shape[0], width)
+    return sp.csr_array(layout, shape=shape, copy=not matrix.has_canonical_format)
+
+
 def _with_values(matrix: Matrix, values: np.ndarray) -> Matrix:
-    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return relaid(matrix, values, matrix.indices, matrix.shape[1])
 
 
 def squared(op: Operator) -> Operator:

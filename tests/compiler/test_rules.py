@@ -180,3 +180,17 @@ def test_the_cases_reach_every_rule():
 
     reached = {RULES.get(kind) for make in CASES.values() for kind in kinds(make())}
     assert reached >= set(RULES.values())
+
+
+@pytest.mark.parametrize("loss", [cp.abs, cp.square])
+def test_operators_with_unsorted_indices_do_not_disturb_each_other(loss):
+    rng, x = np.random.default_rng(0), cp.Variable(400)
+    y, scales = rng.standard_normal(400), rng.uniform(0.5, 1.5, 400)
+    misses = loss(x - y)
+    mixed = cp.sum(cp.vstack([misses[rng.permutation(400)], 2 * misses, misses[::-1] / 2]), axis=0)
+    risks = cvx_spqr.superquantile(cp.multiply(scales, mixed), 0.8)
+    risks += cvx_spqr.superquantile(mixed, 0.5)
+    problem = cp.Problem(cp.Minimize(risks + cp.sum_squares(x) / 100))
+    best = problem.solve(solver="CLARABEL")
+    assert problem.solve(solver="SPQR_LBFGS") == pytest.approx(best, rel=1e-5)
+    assert problem.objective.value == pytest.approx(best, rel=1e-5)
