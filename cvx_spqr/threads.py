@@ -29,18 +29,18 @@ def _blas() -> ThreadpoolController:
 
 
 class _Hold:
-    """The limit on BLAS is global, so concurrent solves share it and the last one lifts it."""
+    """The limit on BLAS is global, and only the thread that set it can lift it."""
 
     def __init__(self) -> None:
         self.workers = 1
         self.limit: Any = None
-        self.lock, self.solves = threading.Lock(), 0
+        self.lock = threading.Lock()
 
     def reset(self) -> None:
         """A forked child has none of the threads that were solving."""
-        if self.solves:
+        if self.limit is not None:
             self.limit.restore_original_limits()
-        self.lock, self.solves = threading.Lock(), 0
+        self.lock, self.limit = threading.Lock(), None
 
 
 _hold = _Hold()
@@ -55,22 +55,22 @@ def solving() -> Iterator[None]:
     numpy and scipy each load a BLAS, and their idle threads spin against each other.
     """
     with _hold.lock:
-        if not _hold.solves:
+        is_owner = _hold.limit is None
+        if is_owner:
             # We use as many threads as the user, or joblib, allows BLAS.
             allowed = [library.num_threads for library in _blas().lib_controllers]
             _hold.workers = min(
                 max(allowed, default=_MOST_WORKERS), os.cpu_count() or 1, _MOST_WORKERS
             )
-            _hold.limit = _blas().limit(limits=1)
-        _hold.solves += 1
+            _hold.limit = _blas().limit(limits=1).__enter__()
     try:
         with np.errstate(all="ignore"):
             yield
     finally:
-        with _hold.lock:
-            _hold.solves -= 1
-            if not _hold.solves:
-                _hold.limit.restore_original_limits()
+        if is_owner:
+            with _hold.lock:
+                _hold.limit.__exit__(None, None, None)
+                _hold.limit = None
 
 
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

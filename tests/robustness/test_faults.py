@@ -164,6 +164,16 @@ def test_threads(shared, optima, same_surroundings):
     assert same_surroundings()
 
 
+def test_another_thread_can_limit_blas_after_a_solve():
+    def limited():
+        with threadpoolctl.threadpool_limits(3):
+            return blas_threads()
+
+    solved(0.9, "SPQR_LBFGS")
+    with ThreadPoolExecutor(1) as pool:
+        assert 3 in pool.submit(limited).result()
+
+
 def test_threads_with_an_exact_solver_that_cvxpy_calls(optima, same_surroundings):
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(lambda p: solved(p, "SPQR", exact_solver="HIGHS"), LEVELS)) == optima
