@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from cvxpy import SolverError
 
 from cvx_spqr.risk.checks import require_finite
@@ -18,7 +19,8 @@ _DEFAULT_BYTES = {"working-set": "200MB", "load-limit": "1GB"}
 
 
 def is_dask(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__")
+    # xarray has the method whether or not its data is on Dask.
+    return hasattr(data, "__dask_graph__") and data.__dask_graph__() is not None
 
 
 def is_in_use() -> bool:
@@ -68,6 +70,13 @@ def count_pass(what: str) -> None:
         traffic.report(f"pass {traffic.passes} on the workers: {what}; {moved}")
 
 
+def _plain_chunk(chunk: Any, name: str) -> np.ndarray:
+    """A chunk as a numpy array. What type it has shows only once it is computed."""
+    if np.ma.is_masked(chunk):
+        raise ValueError(f"{name} is a Dask array with masked entries. Drop or fill them.")
+    return chunk.toarray() if sp.issparse(chunk) else np.asarray(chunk)
+
+
 class Remote:
     """Some `rows` of a Dask vector or matrix that is chunked by rows. Selecting reads nothing.
 
@@ -87,6 +96,7 @@ class Remote:
     @classmethod
     def checked(cls, data: Any, name: str) -> "Remote":
         """A user's Dask array, with real entries and one chunk across its columns."""
+        data = data.data if hasattr(data, "dims") else data  # xarray's wrapper
         if not hasattr(data, "chunks"):
             raise TypeError(f"{name} is a Dask table. Pass `.to_dask_array(lengths=True)`.")
         if np.isnan(data.shape).any():
@@ -98,6 +108,7 @@ class Remote:
             raise TypeError(f"{name} must be real numbers, not {data.dtype}. Use `.astype(float)`.")
         if data.ndim not in (1, 2):
             raise ValueError(f"{name} must be a matrix or a vector, not shape {data.shape}.")
+        data = data.map_blocks(_plain_chunk, name, meta=np.empty((0,) * data.ndim, data.dtype))
         if data.ndim == 1 or data.dtype not in (np.float32, np.float64):
             data = data.astype(np.float64)
         return cls(data.rechunk({1: -1}) if data.ndim == 2 else data)

@@ -6,6 +6,7 @@ import signal
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from cvx_spqr import scenarios, superquantile
 from cvx_spqr.compiler.model import Model
@@ -217,6 +218,43 @@ def test_arrays_that_cannot_be_used_say_why():
         scenarios(array * 1j)
     with pytest.raises(ValueError, match="non-negative"):
         min_cvar(chunked, weights=-WEIGHTS)
+
+
+@pytest.mark.parametrize("solver", ["SPQR_LBFGS", "SPQR", "CLARABEL"])
+def test_masked_entries_are_refused(solver):
+    returns = np.where(R > 0.05, -999, R)
+    problem = min_cvar(lambda array: da.ma.masked_equal(chunked(array), -999), returns)
+    with pytest.raises(ValueError, match="masked entries"):
+        problem.solve(solver=solver)
+
+
+class Labelled:
+    """As much of xarray's `DataArray` as a solve sees."""
+
+    dims = ("day", "asset")
+
+    def __init__(self, data):
+        self.data = data
+
+    def __dask_graph__(self):
+        return self.data.__dask_graph__() if isinstance(self.data, da.Array) else None
+
+    def __array__(self, dtype=None, copy=None):
+        return self.data
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda array: chunked(array).map_blocks(sp.csr_array),
+        lambda array: da.ma.masked_equal(chunked(array), -999),
+        lambda array: Labelled(chunked(array)),
+        Labelled,
+    ],
+)
+def test_other_kinds_of_chunk_and_wrapper(hold):
+    best = min_cvar(np.asarray).solve(solver="SPQR")
+    assert min_cvar(hold).solve(solver="SPQR_LBFGS") == pytest.approx(best, rel=1e-6)
 
 
 def test_a_worker_killed_in_the_middle_changes_nothing(on_workers, monkeypatch):

@@ -234,7 +234,7 @@ def _boxed(item: Any) -> np.ndarray:
 
 def _open(parcel: np.ndarray, *chunks: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return _boxed(parcel[0, 0].run(tuple(map(np.asarray, chunks))))
+        return _boxed(parcel[0, 0].run(chunks))
 
 
 def _without_rows(answer: np.ndarray) -> np.ndarray:
