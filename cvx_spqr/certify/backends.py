@@ -85,6 +85,10 @@ def _clarabel(program: ConeProgram, tolerance: float, seconds: float, step: floa
     settings.verbose, settings.time_limit, settings.max_step_fraction = False, seconds, step
     settings.tol_feas = settings.tol_gap_rel = tolerance
     settings.tol_gap_abs = tolerance / 10
+    if tolerance < 1e-10:
+        # Its steps are otherwise too rough to get that close.
+        settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = 1e-16
+        settings.iterative_refinement_stop_ratio = 1.5
     # Presolve drops the rows of huge limits, after which the decomposition panics.
     if program.b.max(initial=0.0) >= clarabel.get_infinity() / 2:
         settings.chordal_decomposition_enable = False

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from cvx_spqr.certify import backends, scaling
 from cvx_spqr.certify.cones import ConeProgram
+from cvx_spqr.certify.idle_cones import without_idle_cones
 from cvx_spqr.certify.settings import Clock, Options
 from cvx_spqr.modeling.hooks import cone_data
 from cvx_spqr.modeling.trees import Point
@@ -18,11 +19,18 @@ _UNDECIDED = cp.settings.INFEASIBLE_OR_UNBOUNDED
 _DOUBTED = {cp.INFEASIBLE: cp.INFEASIBLE_INACCURATE, cp.UNBOUNDED: cp.UNBOUNDED_INACCURATE}
 # A dual residual above this, in balanced units, gives no bound.
 _DUAL_FEASIBLE = 1e-7
+# Nor does one above this in the first units, which the data alone has set.
+_VISIBLE = 1e-5
 # A long way, in balanced units.
 _FAR = 1e3
 _LOOSE = 1e-5
 # Constraints that need this much more room, in balanced units, are infeasible.
 _STRETCH = 1e-6
+# A proof that there is no optimum, by its error over its gain: it stands if the solver vouches
+# for it, or whatever the solver says.
+_CREDIBLE, _PROVEN = 1e-3, 1e-8
+# Duals that are all below this show an objective in too large a unit.
+_CHEAP = 0.03
 # How often a solve is repeated in units taken from its own solution.
 _ZOOMS = 2
 
@@ -53,6 +61,19 @@ def _without_loose_limits(units: scaling.Scaled) -> ConeProgram:
     return replace(program, A=sp.csr_array(sp.diags_array(1.0 * ~loose) @ program.A))
 
 
+def _near(
+    program: ConeProgram,
+    units: scaling.Scaled,
+    x: np.ndarray,
+    z: np.ndarray,
+    even_with: scaling.Scaled | None,
+) -> scaling.Scaled:
+    """Units for the step from a nearly optimal point, from the slacks of its inactive rows."""
+    active = program.cones.inequalities(z.size) & (units.program.b - units.program.A @ x < z)
+    active[: program.cones.zero] = True
+    return scaling.scaled(program, units.primal(x), active, even_with)
+
+
 class ExactSolve:
     """A minimisation, compiled once. `has_zoomed` once a second solve has confirmed a first."""
 
@@ -63,7 +84,7 @@ class ExactSolve:
         self._clock = clock
         self._tolerance = float(np.clip(options.eps / 100, 1e-12, 1e-8))
         self._first = scaling.scaled(self._program)
-        self.has_zoomed = False
+        self.has_zoomed, self._zoomed_unit = False, 0.0
         self.variable_units = self._point(self._first.columns)
 
     @property
@@ -79,16 +100,17 @@ class ExactSolve:
 
     @functools.cached_property
     def _centred(self) -> scaling.Scaled:
-        return scaling.scaled(self._program, scaling.least_squares_point(self._first))
+        return scaling.scaled(
+            self._program, scaling.least_squares_point(self._first), even_with=self._first
+        )
 
     def unit(self, lenient: bool) -> float:
         """The size of the objective that the data suggests, with large offsets discounted.
 
         Data that can be fitted perfectly is all offset, so leniency keeps a share of that.
         """
-        return float(
-            np.clip(self._centred.unit, 1e-4 * lenient * self._first.unit, self._first.unit)
-        )
+        first, centred = self._first.unit, self._centred.unit
+        return min(max(centred, self._zoomed_unit, 1e-4 * first) if lenient else centred, first)
 
     def _beginnings(self) -> Iterator[scaling.Scaled]:
         yield self._first
@@ -100,6 +122,8 @@ class ExactSolve:
     def answers(self) -> Iterator[Answer]:
         """Answers for as long as the caller wants a better one and there are units left to try."""
         for units in self._beginnings():
+            # Uneven units suit squares that vanish, and hide other variables. Both get a turn.
+            even_with = None if units is self._first else self._first
             for zoom in range(_ZOOMS + 1):
                 if self._clock.expired():
                     return
@@ -107,7 +131,7 @@ class ExactSolve:
                 program = _without_loose_limits(units) if units is self._first else units.program
                 reply = backends.call(self._solver, program, tolerance, self._clock.left())
                 answer = self._judged(units, reply)
-                self.has_zoomed |= zoom > 0 and answer.bound > -np.inf
+                self.has_zoomed |= zoom > 0 and answer.status == cp.OPTIMAL
                 is_stuck = answer.status in (cp.SOLVER_ERROR, cp.INFEASIBLE_INACCURATE) and not zoom
                 yield (
                     Answer(cp.INFEASIBLE)
@@ -116,7 +140,31 @@ class ExactSolve:
                 )
                 if answer.status != cp.OPTIMAL or reply.x is None or reply.z is None:
                     break
-                units = self._near(units, reply.x, reply.z)
+                if units.is_balanced and 0 < (dearest := np.abs(reply.z).max(initial=0)) < _CHEAP:
+                    yield self._solved(units.with_unit(max(dearest, 1e-5)), tolerance)
+                if zoom == _ZOOMS or units is self._first:
+                    yield from self._closer_bound(units, reply.z, answer)
+                even_with = self._first if answer.bound == -np.inf else even_with
+                units = _near(self._program, units, reply.x, reply.z, even_with)
+                self._zoomed_unit = max(self._zoomed_unit, units.unit)
+
+    def _solved(self, units: scaling.Scaled, tolerance: float) -> Answer:
+        reply = backends.call(self._solver, units.program, tolerance, self._clock.left())
+        return self._judged(units, reply)
+
+    def _closer_bound(
+        self, units: scaling.Scaled, z: np.ndarray, answer: Answer
+    ) -> Iterator[Answer]:
+        """The same point with the bound from its binding cones alone, if there are others."""
+        kept, program = without_idle_cones(units.program, z)
+        if kept.all():
+            return
+        reply = backends.call(self._solver, program, 1e-13, self._clock.left())
+        if reply.status == cp.OPTIMAL and reply.x is not None and reply.z is not None:
+            z = np.zeros(z.size)
+            z[kept] = reply.z
+            duals = self._recover(units.primal(reply.x), units.dual(z))[1]
+            yield replace(answer, duals=duals, bound=self._dual_bound(units, reply.x, z))
 
     @functools.cached_property
     def feasibility(self) -> str:
@@ -138,13 +186,6 @@ class ExactSolve:
         if reply.status == cp.INFEASIBLE or stretch > _STRETCH:
             return self._without_optimum(units, replace(reply, status=cp.INFEASIBLE)).status
         return cp.OPTIMAL if stretch < _STRETCH / 100 else cp.SOLVER_ERROR
-
-    def _near(self, units: scaling.Scaled, x: np.ndarray, z: np.ndarray) -> scaling.Scaled:
-        """Units for the step from a nearly optimal point, from the slacks of its inactive rows."""
-        program, cones = units.program, units.program.cones
-        active = cones.inequalities(z.size) & (program.b - program.A @ x < z)
-        active[: cones.zero] = True
-        return scaling.scaled(self._program, units.primal(x), active)
 
     def _judged(self, units: scaling.Scaled, reply: backends.Reply) -> Answer:
         program, x = units.program, reply.x
@@ -174,6 +215,10 @@ class ExactSolve:
         residual = np.abs(gradient + program.A.T @ z)
         if residual.max() > _DUAL_FEASIBLE * max(np.abs(gradient).max(), np.abs(z).max(initial=1)):
             return -np.inf
+        # Units taken around one point can shrink a variable until its slope no longer shows.
+        slope = units.unit * residual / units.columns
+        if (slope * self._first.columns).max() > _VISIBLE * max(self._first.unit, units.unit):
+            return -np.inf
         # That optimum may lie back towards zero, or be as large as the data suggests.
         elsewhere = np.minimum(np.abs(units.origin) / units.columns, _FAR)
         reach = np.abs(x) + (elsewhere if units.is_balanced else self._first.columns)
@@ -195,12 +240,16 @@ class ExactSolve:
             error = max((slope * r.columns).max(initial=0.0) * _reach(r, True) for r in rulers)
             gain = -program.b @ reply.z
         else:
-            error = np.abs(program.A @ reply.x + reply.slack).max(initial=0.0) * _reach(
-                units, False
-            )
-            gain = -program.c @ reply.x if units.is_balanced else -np.inf
-            point = self._point(units.primal(reply.x * _FAR / np.abs(reply.x).max()))
-        return Answer(status if error <= 1e-3 * gain else doubted, point)
+            ray, slack = reply.x, reply.slack
+            point = self._point(units.primal(ray * _FAR / np.abs(ray).max()))
+            if not units.is_balanced:
+                units = self._first
+                program, ray, slack = units.program, ray / units.columns, units.rows @ slack
+            misfit = np.r_[program.A @ ray + slack, program.P @ ray]
+            error, gain = np.abs(misfit).max() * _reach(units, False), -program.c @ ray
+        if error <= _PROVEN * gain:
+            return Answer(status.removesuffix("_inaccurate"), point)
+        return Answer(status if error <= _CREDIBLE * gain else doubted, point)
 
 
 def _reach(units: scaling.Scaled, demands_only: bool) -> float:

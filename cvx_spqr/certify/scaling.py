@@ -19,6 +19,8 @@ _OBJECTIVE = 1e-5
 _PRIOR = 1e-7
 # An entry this many times below its row's largest starts to lose weight.
 _SMALL_ENTRY = 30
+# Around a point, a row that is met exactly can shrink its variables' units by far more than this.
+_UNEVEN = 1e-5
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,12 @@ class Scaled:
 
     def dual(self, z: np.ndarray) -> np.ndarray:
         return self.unit * (self.rows.T @ z)
+
+    def with_unit(self, factor: float) -> "Scaled":
+        """The same program, with the objective's unit times a factor."""
+        old = self.program
+        new = replace(old, P=old.P / factor, c=old.c / factor, offset=old.offset / factor)
+        return replace(self, program=new, unit=self.unit * factor)
 
 
 def unscaled(program: ConeProgram) -> Scaled:
@@ -175,11 +183,15 @@ def _log_scales(
 
 
 def scaled(
-    program: ConeProgram, origin: np.ndarray | None = None, uninformative: np.ndarray | None = None
+    program: ConeProgram,
+    origin: np.ndarray | None = None,
+    uninformative: np.ndarray | None = None,
+    even_with: Scaled | None = None,
 ) -> Scaled:
     """The program in balanced units, for the step from `origin`.
 
-    The right-hand sides of `uninformative` rows get no say in the units.
+    The right-hand sides of `uninformative` rows get no say in the units. Beside `even_with`,
+    no variable's unit shrinks far more than the others'.
     """
     origin = np.zeros(program.c.size) if origin is None else origin
     height = program.b.size
@@ -197,15 +209,19 @@ def scaled(
     ties, leader = _ties(program, products)
     log_rows, log_columns = _log_scales(_Fit(program, A, ties), program, b, uninformative)
     columns = np.exp(log_columns)
+    if even_with:
+        shrinkage = min((columns / even_with.columns).max(), 1.0)
+        columns = np.maximum(columns, _UNEVEN * shrinkage * even_with.columns)
+        columns[program.whole] = 1.0
     A = A @ sp.diags_array(columns)
     largest = np.zeros(height)
     np.maximum.at(largest, leader, np.exp(log_rows) * np.maximum(row_sizes(A), np.abs(b)))
     factors = np.exp(log_rows) / np.where(largest > 0, largest, 1.0)[leader]
 
     # y exp(x / y) <= z survives a factor k on z alone if x gains y log(k).
-    first = program.cones.starts()["exponential"]
-    gains = factors[first] * (log_rows[first + 2] - log_rows[first])
-    stretch = turn @ _square(height, factors * halves, (first, first + 1, gains))
+    tops = program.cones.starts()["exponential"]
+    gains = factors[tops] * (log_rows[tops + 2] - log_rows[tops])
+    stretch = turn @ _square(height, factors * halves, (tops, tops + 1, gains))
 
     P = sp.csr_array(sp.diags_array(columns) @ program.P @ sp.diags_array(columns))
     c = columns * program.c

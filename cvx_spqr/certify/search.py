@@ -39,7 +39,7 @@ class Search:
         self, skeleton: Skeleton, is_integer: bool, options: Options, clock: Clock, log: Log
     ) -> None:
         self._skeleton, self._options, self._clock, self._log = skeleton, options, clock, log
-        self._is_integer = is_integer
+        self.is_integer = is_integer
         self.rng = np.random.default_rng(options.seed)
         memory = None if is_integer else _PROBES
         self._partitions = [Partition(tail, memory, self.rng) for tail in skeleton.tails]
@@ -124,7 +124,7 @@ class Search:
         return self._conclude(relaxation, solve, claims)
 
     def _is_closed(self, solve: ExactSolve, lenient: bool) -> bool:
-        if (solve.has_zoomed or self._is_integer) and self.bounds.is_near_zero:
+        if (solve.has_zoomed or self.is_integer) and (lenient or self.bounds.is_near_zero):
             self.bounds.allow_for_zero(solve.unit(lenient))
         return self.bounds.closed
 
@@ -133,7 +133,8 @@ class Search:
         audit = replace(audit, violation=max(audit.violation, answer.residual))
         if relaxation.holds_at(audit.point):
             duals = answer.duals and answer.duals | relaxation.multipliers(answer.duals)
-            self.bounds.offer_bound(answer.bound, duals)
+            is_below_sign = -np.inf < answer.bound < 0 and self._skeleton.objective.is_nonneg()
+            self.bounds.offer_bound(0.0 if is_below_sign else answer.bound, duals)
         self.bounds.offer_point(audit)
         return audit
 
@@ -154,7 +155,7 @@ class Search:
     def _refine(self, answer: Answer, audit: Audit, is_bound: bool) -> None:
         """Split the groups that straddle the quantile, and move the centre towards the solution."""
         centre = self._audit(self._centre, answer.duals)
-        if self._is_integer:
+        if self.is_integer:
             probe, best = audit, self.bounds.best or audit
         else:
             probe, best = self._audit.along(centre, audit, answer.duals)

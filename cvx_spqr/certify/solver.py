@@ -5,10 +5,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvx_spqr.certify import start
 from cvx_spqr.certify.audit import require_finite_data
+from cvx_spqr.certify.route import Route
 from cvx_spqr.certify.search import Search
 from cvx_spqr.certify.settings import Clock, Options
 from cvx_spqr.certify.skeleton import Skeleton
@@ -17,58 +17,30 @@ from cvx_spqr.modeling.trees import Point
 from cvx_spqr.solvers.log import Log
 from cvx_spqr.threads import solving
 
-# Sizes in matrix entries, with each row counting for some more. Below the first, the epigraph
-# form is the fastest route. Below the second, loading the first-order kernels does not pay.
-_ROW_OVERHEAD = 20
-_LEAST_TO_MERGE = 150_000
-_LEAST_FOR_FIRST_ORDER = 1_500_000
-# Branching repeats the cost of every row, and cones take more iterations over them.
-_BRANCHING, _CONES = 4, 2
-
 _last_points: weakref.WeakKeyDictionary[cp.Problem, Point] = weakref.WeakKeyDictionary()
-
-
-def _mergeable_size(skeleton: Skeleton) -> int:
-    size = 0
-    for tail in skeleton.tails:
-        if tail.rows:
-            matrices = [term.matrix for term in tail.rows.linear_terms()]
-            size += sum(m.nnz if sp.issparse(m) else m.size for m in matrices)
-            size += _ROW_OVERHEAD * tail.size
-    return size
-
-
-def _has_integers(problem: cp.Problem) -> bool:
-    # cvxpy does not count a finite set, though it compiles to booleans.
-    return problem.is_mixed_integer() or any(
-        isinstance(c, cp.FiniteSet) for c in problem.constraints
-    )
 
 
 def _begin(
     search: Search,
-    problem: cp.Problem,
     skeleton: Skeleton,
+    first: Outcome | None,
+    last_point: Point | None,
     settings: Options,
     clock: Clock,
-    warm_start: bool,
 ) -> str:
     """Give the search a centre, and say where it came from."""
-    is_integer = _has_integers(problem)
     if search.bounds.best:
         search.start_at(search.bounds.best.point)
         return "tree"
-    if not is_integer and _mergeable_size(skeleton) >= _LEAST_FOR_FIRST_ORDER:
-        first = start.first_order_start(problem, settings, clock, warm_start)
-        if first:
-            search.start_at(first.primal, first.dual)
-            if first.status != cp.OPTIMAL:
-                search.start_at(start.newton_steps(skeleton, first.primal, settings, clock))
-            return "first_order"
-    origin, point = "last_solution", _last_points.get(problem) if warm_start else None
+    if first:
+        search.start_at(first.primal, first.dual)
+        if first.status != cp.OPTIMAL:
+            search.start_at(start.newton_steps(skeleton, first.primal, settings, clock))
+        return "first_order"
+    origin, point = "last_solution", last_point
     if point is None:
         origin, point = start.subsample_start(skeleton, settings, clock, search.rng)
-    if not is_integer:
+    if not search.is_integer:
         point = start.newton_steps(skeleton, point, settings, clock)
     search.start_at(point, {} if origin == "subsample" else None)
     return origin
@@ -80,22 +52,24 @@ def solve(
     """Solve any DCP problem, with bounds on its optimal value."""
     settings = Options.from_options("SPQR", options)
     clock, log = Clock(settings.time_limit), Log(verbose)
-    is_integer = _has_integers(problem)
     with solving():
         require_finite_data(problem)
         skeleton = Skeleton(problem, merging=True)
-        cost = _BRANCHING if is_integer else 1 if problem.is_qp() else _CONES
-        merging = cost * _mergeable_size(skeleton) >= _LEAST_TO_MERGE
+        route, setup_time, first = Route.of(problem, skeleton), clock.elapsed(), None
+        if route.tries_first_order and not clock.expired():
+            first = start.first_order_start(problem, settings, clock, warm_start)
+        merging = route.merges(from_first_order=first is not None)
         if not merging and any(tail.rows for tail in skeleton.tails):
             skeleton = Skeleton(problem, merging=False)
-        search = Search(skeleton, is_integer, settings, clock, log)
-        setup_time, origin, status = clock.elapsed(), None, None
+        search = Search(skeleton, route.is_integer, settings, clock, log)
+        origin, status = None, None
         scenarios = sum(tail.size for tail in skeleton.tails)
         log.line(f"SPQR: {scenarios:,} scenarios, {'merged' if merging else 'in epigraph form'}")
-        if merging and is_integer and settings.exact_solver in (None, cp.HIGHS):
+        if merging and route.is_integer and settings.exact_solver in (None, cp.HIGHS):
             origin, status = "tree", search.branch()
-        if merging and not status and not clock.expired():
-            origin = _begin(search, problem, skeleton, settings, clock, warm_start)
+        if merging and not status and (first or not clock.expired()):
+            last_point = _last_points.get(problem) if warm_start else None
+            origin = _begin(search, skeleton, first, last_point, settings, clock)
             log.line(f"start: {origin}, after {clock.elapsed():.3f} s")
         outcome = outcome_of(skeleton, search, status or search.run())
     outcome.extra_stats |= {"method": "relaxation" if merging else "epigraph", "start": origin}

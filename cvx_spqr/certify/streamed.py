@@ -10,6 +10,7 @@ from cvx_spqr import first_order, remote
 from cvx_spqr.certify import solver
 from cvx_spqr.certify.audit import Auditor
 from cvx_spqr.certify.remote_terms import RemoteTerm, loaded, remote_term
+from cvx_spqr.certify.route import has_integers
 from cvx_spqr.certify.search import Search
 from cvx_spqr.certify.settings import Clock, Options
 from cvx_spqr.certify.skeleton import Skeleton
@@ -26,14 +27,12 @@ class _Streamed(Search):
         self._problem = problem
         rng = np.random.default_rng(options.seed)
         # A band says little of other integer points, so an integer model is loaded whole.
-        roots = (
-            [] if problem.is_mixed_integer() else [problem.objective.args[0], *problem.constraints]
-        )
-        nodes = walk(roots)
+        is_integer = has_integers(problem)
+        nodes = walk([] if is_integer else [problem.objective.args[0], *problem.constraints])
         self.terms = {id(node): term for node in nodes if (term := remote_term(node, rng))}
         self.sample = self._resident(RemoteTerm.sampled)
         self.skeleton = Skeleton(self.sample, merging=False)
-        super().__init__(self.skeleton, problem.is_mixed_integer(), options, clock, log)
+        super().__init__(self.skeleton, is_integer, options, clock, log)
 
     def _resident(self, stand_in: Callable[[RemoteTerm], cp.Expression]) -> cp.Problem:
         """The problem with each term replaced, and any other Dask array loaded."""

@@ -9,12 +9,20 @@ from tests.differential.verdicts import AGREES, NO_REFERENCE, judge
 
 # Each of these once drew a wrong or unsettled answer.
 FAULTS = {
-    "infinity times zero along a ray": [7, 109, 181],
-    "radii far from the solution's scale": [150, 891, 1395],
-    "an optimum of zero": [492, 569, 602, 834],
-    "a ray under a quadratic term": [228, 257, 977, 1049],
-    "a power near 1 at its kink": [1391],
-    "variables that only a norm connects": [3506],
+    "SPQR_LBFGS": {
+        "infinity times zero along a ray": [7, 109, 181],
+        "radii far from the solution's scale": [150, 891, 1395],
+        "an optimum of zero": [492, 569, 602, 834],
+        "a ray under a quadratic term": [228, 257, 977, 1049],
+        "a power near 1 at its kink": [1391],
+        "variables that only a norm connects": [3506],
+    },
+    "SPQR": {
+        "units around one point, as proof of infeasibility": [10009, 12590],
+        "units around one point, that hide a variable": [1391, 1408],
+        "an optimum of zero": [262, 353, 602, 1141],
+        "a ray that the solver does not vouch for": [3494],
+    },
 }
 
 
@@ -23,14 +31,12 @@ def test_random_model(seed):
     assert set(judge(seed).values()) <= {AGREES, NO_REFERENCE}
 
 
-@pytest.mark.parametrize("seed", [seed for seeds in FAULTS.values() for seed in seeds])
-def test_former_fault(seed):
-    assert set(judge(seed, ["SPQR_LBFGS"]).values()) == {AGREES}
-
-
-@pytest.mark.parametrize("seed", [10009, 12590])
-def test_units_around_one_point_do_not_prove_infeasibility(seed):
-    assert set(judge(seed, ["SPQR"]).values()) == {AGREES}
+@pytest.mark.parametrize(
+    ("solver", "seed"),
+    [(solver, s) for solver, kinds in FAULTS.items() for seeds in kinds.values() for s in seeds],
+)
+def test_former_fault(solver, seed):
+    assert set(judge(seed, [solver]).values()) == {AGREES}
 
 
 @pytest.mark.parametrize("solver", ["SPQR_LBFGS", "SPQR"])
