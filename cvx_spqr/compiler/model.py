@@ -24,6 +24,7 @@ RULES = affine_rules.RULES | convex_rules.RULES
 _ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
 # An inequality with a row for each scenario is a cap on its worst row, which has a working set.
 _SCENARIO_ROWS = 5000
+_NO_ROWS = Affine(0, {})
 
 
 @dataclass
@@ -150,7 +151,7 @@ def _limit(block: _Block, limit: Any) -> None:
         block.kept = np.flatnonzero(limit < np.inf)
         # No point is below minus infinity, and such a row becomes 1 <= 0.
         possible = limit[block.kept] > -np.inf
-        block.z = block.z.gathered(block.kept).mapped(1.0 * possible)
+        block.z = block.z.gathered(block.kept).mapped(1.0 * possible) if possible.size else _NO_ROWS
         limit = np.where(possible, limit[block.kept], -1.0)
     block.z += Affine(block.z.size, {}, -limit)
     block.size = abs(limit)
