@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cvx_spqr.modeling.atoms import superquantile
 from cvx_spqr.modeling.scenarios import scenarios
-from cvx_spqr.risk.checks import normalised_weights
+from cvx_spqr.risk.checks import normalised_weights, require_unmasked
 
 _DATA: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
 # Scores that vary by less than this over the samples move no probability by a thousandth.
@@ -42,6 +42,11 @@ class _LinearModel(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _validated(self, X: Any, **options: Any) -> Any:
+        require_unmasked(X, "X")
+        require_unmasked(options.get("y"), "y")
+        return validate_data(self, X, **options, **_DATA)
 
     def _losses(self, scores: cp.Expression, y: np.ndarray) -> cp.Expression:
         raise NotImplementedError
@@ -86,7 +91,7 @@ class _LinearModel(BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_DATA)
+        X = self._validated(X, reset=False)
         return X @ self.coef_.T + self.intercept_
 
 
@@ -101,7 +106,7 @@ class SuperquantileRegressor(RegressorMixin, _LinearModel):
         return cp.square(y - scores)
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        X, targets = validate_data(self, X, y, y_numeric=True, **_DATA)
+        X, targets = self._validated(X, y=y, y_numeric=True)
         self.coef_, intercept = self._solve(*_weighted(X, targets, sample_weight))
         self.intercept_ = float(intercept)
         return self
@@ -124,7 +129,7 @@ class SuperquantileClassifier(ClassifierMixin, _LinearModel):
         return cp.log_sum_exp(scores, axis=1) - cp.sum(cp.multiply(is_true, scores), axis=1)
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        X, labels = validate_data(self, X, y, **_DATA)
+        X, labels = self._validated(X, y=y)
         check_classification_targets(labels)
         X, labels, weights = _weighted(X, labels, sample_weight)
         self.classes_, codes = np.unique(labels, return_inverse=True)

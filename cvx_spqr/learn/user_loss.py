@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numba.extending import is_jitted
 
-from cvx_spqr.risk.checks import as_real_array
+from cvx_spqr.risk.checks import as_real_array, require_unmasked
 
 # Compiling takes about as long as this many calls in Python, so a smaller job is spared it.
 _CALLS_BEFORE_COMPILING = 100_000
@@ -17,13 +17,16 @@ _CALLS_BEFORE_COMPILING = 100_000
 
 def checked_data(X: Any, Y: Any, *, vectorized: bool) -> tuple[Any, np.ndarray]:
     """The rows as float64 and the targets as an array of their own type, one a row."""
+    require_unmasked(Y, "Y")
+    Y = np.asarray(Y)
+    if np.iscomplexobj(Y) or (sp.issparse(X) and np.iscomplexobj(X)):
+        raise TypeError("X and Y must be real, not complex. Give each part a column of its own.")
     if sp.issparse(X):
         if not vectorized:
             raise TypeError("A sparse X needs vectorized=True, with functions of whole batches.")
         X = sp.csr_array(X, dtype=np.float64)
     else:
         X = np.asarray(as_real_array(X, "X"), dtype=np.float64, order="C")
-    Y = np.asarray(Y)
     if not X.ndim or not X.shape[0]:
         raise ValueError("X has no rows. Give at least one sample.")
     if Y.shape[:1] != X.shape[:1]:

@@ -54,6 +54,8 @@ def _from_objects(array: np.ndarray, name: str, columns: Any) -> np.ndarray:
                 f"{name} holds one cvxpy expression per entry, as `series - X @ w` produces. "
                 "Convert the Series first: `series.to_numpy() - X @ w`."
             )
+        if not array.ndim:
+            raise TypeError(f"{name} must be an array or a list, not a {type(entry).__name__}.")
         label = f" (column {columns[index[1]]!r})" if columns is not None else ""
         raise TypeError(
             f"{name} must be real numbers, but has the {type(entry).__name__} {entry!r}"
@@ -65,11 +67,16 @@ def _from_objects(array: np.ndarray, name: str, columns: Any) -> np.ndarray:
     return array.astype(np.float64)
 
 
-def as_real_array(data: Any, name: str) -> np.ndarray:
-    """Return `data` as a float array. float32 and float64 arrays are not copied."""
+def require_unmasked(data: Any, name: str) -> None:
+    """Raise ValueError naming the first masked entry. Converting would drop the mask in silence."""
     if np.ma.is_masked(data):
         place = _place(np.argwhere(np.ma.getmaskarray(data))[0])
         raise ValueError(f"{name} has a masked entry{place}. Drop or fill the masked entries.")
+
+
+def as_real_array(data: Any, name: str) -> np.ndarray:
+    """Return `data` as a float array. float32 and float64 arrays are not copied."""
+    require_unmasked(data, name)
     try:
         array = np.asarray(data.toarray() if sp.issparse(data) else data)
     except ValueError as error:

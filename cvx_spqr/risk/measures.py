@@ -63,6 +63,7 @@ def smoothed_superquantile(
     It lies between the superquantile less `mu / 2` and the superquantile (less `mu` when
     the weights are uneven).
     """
+    mu = check_smoothing(mu)
     values, q, centre, level = _smoothed(losses, p, mu, weights)
     pivot = float(np.clip(level, values.min(), values.max()))
     return float(pivot + q @ (values - pivot) - mu / 2 * np.sum((q - centre) ** 2))

@@ -92,6 +92,15 @@ def test_limits_and_bad_input():
         TailScorer(measure="median")
 
 
+@pytest.mark.parametrize("kind", [SuperquantileRegressor, SuperquantileClassifier])
+def test_masked_entries_are_refused(kind):
+    X, y = np.arange(12.0).reshape(6, 2), np.arange(6) // 3
+    with pytest.raises(ValueError, match="X has a masked entry at row 2, column 1"):
+        kind().fit(np.ma.masked_equal(X, 5), y)
+    with pytest.raises(ValueError, match="y has a masked entry at index 3"):
+        kind().fit(X, np.ma.masked_equal(y, 1))
+
+
 def test_the_scorer_measures_each_estimators_own_loss():
     y, labels = TARGETS["numbers"], TARGETS["three classes"]
     regressor, classifier = Ridge().fit(X, y), LogisticRegression().fit(X, labels)

@@ -177,12 +177,16 @@ def test_bad_input_is_named():
         (vectorized(params={"max_iters": 3}), X, Y, "Did you mean 'max_iter'"),
         (vectorized(), X, Y[1:], "one y a row"),
         (vectorized(), X, np.where(np.arange(400) == 7, np.nan, Y), "NaN at index 7"),
+        (vectorized(), X, np.ma.array(Y, mask=np.arange(400) == 7), "masked entry at index 7"),
         (vectorized(), X, Y[:, None], "one number a sample"),
         (RiskOptimizer(L, L), X, Y, "one gradient a sample"),
     ]
     for optimizer, rows, targets, message in cases:
         with pytest.raises(ValueError, match=message):
             optimizer.fit(rows, targets)
+    for rows, targets in [(X, Y + 1j), (sp.csr_array(X + 1j), Y)]:
+        with pytest.raises(TypeError, match="not complex"):
+            vectorized().fit(rows, targets)
 
 
 def test_scikit_learn_is_optional():

@@ -50,6 +50,10 @@ def test_a_tail_of_exactly_one_scenario(weights):
     assert risk.tail_weights(losses, 0.9, weights).tolist() == [0] * 9 + [1]
 
 
+def test_mu_may_be_an_array_of_one_number():
+    assert risk.smoothed_superquantile([0, 9], 0.5, np.array([2.0])) == pytest.approx(8.5)
+
+
 def test_ties_share_equally():
     assert risk.tail_weights([1, 2, 2, 3], 0.5) == pytest.approx([0, 0.25, 0.25, 0.5])
 

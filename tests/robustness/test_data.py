@@ -222,6 +222,7 @@ def test_mistakes_in_building_the_model():
     R, w = returns(5), cp.Variable(WIDTH)
     for losses, weights, message in [
         ((R + 1j) @ w, None, "not complex"),
+        ((row @ w for row in R), None, "a list, not a generator"),
         ([], None, "at least one scenario"),
         (R @ w, np.ones(4), "4 entries for 5 scenarios"),
         (R @ w, np.ma.masked_equal([1, 1, 0, 1, 1], 0), "masked entry at index 2"),
@@ -232,6 +233,17 @@ def test_mistakes_in_building_the_model():
             superquantile(losses, 0.5, weights)
     with pytest.raises(ValueError, match="at least one"):
         scenarios(pd.DataFrame(R).iloc[:0])
+
+
+@either_solver
+def test_a_limit_on_every_scenario_can_be_switched_off(solver):
+    R, most = returns(LONG), cp.Parameter()
+    problem = portfolio(R, extra=lambda w: [-R @ w <= most])
+    free = portfolio(R).solve(solver="SPQR")
+    check(portfolio(R, extra=lambda w: [-R @ w <= np.inf]), solver, free)
+    # Earlier releases of cvxpy refuse an infinite Parameter.
+    for most.value in (1.0,) if cp.__version__.startswith(("1.7.", "1.8.")) else (1.0, np.inf, 1.0):
+        check(problem, solver, free)
 
 
 def constant_objective(R):
