@@ -9,6 +9,7 @@ import numpy as np
 
 from cvx_spqr.program import kernels
 from cvx_spqr.program import operators as ops
+from cvx_spqr.program.dual_sets import Cone
 from cvx_spqr.program.function import Curvature
 from cvx_spqr.program.graph import Node
 from cvx_spqr.program.jacobians import Jacobians
@@ -84,7 +85,9 @@ def matrix(
             whole = jacobians.of_input(node, np.arange(node.input.size))
             total += ops.dense(whole.T @ (own @ whole))
             continue
-        rows, weights, complete = curved_rows(node, own, most_rows)
+        # A bound that is left out of the sample would be overstepped, so there is room for all.
+        room = 4 * size if isinstance(node.function, Cone) else 0
+        rows, weights, complete = curved_rows(node, own, most_rows + room)
         if not rows.size:
             continue
         jacobian = jacobians.of_input(node, rows)

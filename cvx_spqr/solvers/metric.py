@@ -82,7 +82,10 @@ def assemble(
     """The Hessian of these curvatures at a trace or, without one, of the direct parts."""
     size = tape.leaves[0].size
     if 0 < size <= DENSE_LIMIT:
-        return Metric(hessian.matrix(tape, trace, local, most_rows(size), held))
+        # Sparse rows are cheap, and one cannot stand for another.
+        is_sparse = tape.cost <= most_rows(size) * size
+        most = _MOST_ENTRIES / size if is_sparse else most_rows(size)
+        return Metric(hessian.matrix(tape, trace, local, most, held))
     rest, stiff = dict(local), []
     room = min(_MOST_RANK, _MOST_ENTRIES // (size + 1)) if trace is not None and size else 0
     jacobians = Jacobians(tape, trace)

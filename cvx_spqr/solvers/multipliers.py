@@ -72,7 +72,7 @@ class MultiplierMethod:
                 may_be_unbounded = False
                 if (ray := self.ray(here, run)) is not None:
                     return replace(here.result(it.RAY), ray=ray)
-            stuck = stuck + 1 if now.violation > max(0.7 * before.violation, eps) else 0
+            stuck = stuck + 1 if now.violation > np.clip(0.7 * before.violation, eps, 1) else 0
             if stuck >= 3 and may_be_infeasible:
                 may_be_infeasible = False
                 if self.is_infeasible(here.program, Iterate(x, units=here.units), run, eps):

@@ -61,7 +61,7 @@ def lagrangian(scales: Scales, direct: Vectors, duals: Vectors) -> Trace:
 
 def _ratio(error: float, scale: float) -> float:
     ratio = error / scale if scale else (np.inf if error else 0.0)
-    return float(np.inf if np.isnan(ratio) else ratio)
+    return float(np.inf if np.isnan(ratio) or scale == np.inf else ratio)
 
 
 def _worst(errors: np.ndarray) -> float:
@@ -87,6 +87,9 @@ def assess(
     excess = scales.program.cone.violation(true.inputs[constraints])
     relative_excess = excess / _constraint_sizes(terms)
     violation = _worst(relative_excess)
+    if not np.isfinite(scales.objective + terms.spreads[constraints].sum()):
+        # Beside sizes that have overflowed, every error would look like none.
+        return Optimality(value, np.inf, np.inf, np.inf, 1.0, 1.0, excess, relative_excess)
     if not scales.has_objective:
         return Optimality(value, 0.0, violation, 0.0, 1.0, 1.0, excess, relative_excess)
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import cvx_spqr
 
 LEVELS = [0, 0.3, 0.5, 0.8, 0.9, 0.95, 0.99, 1]
+SHAPES = [(), (1,), (2,), (3,), (5,), (9,), (3, 1), (1, 4), (2, 3), (2, 2, 2)]
 
 
 class RandomModel:
@@ -17,10 +18,12 @@ class RandomModel:
     Its optimal value is then `factor` times that of the plain model.
     """
 
+    shapes, scenario_counts, long_share = SHAPES, (1, 2, 7, 20, 60, 150), 0.03
+
     def __init__(self, seed, disguised=False):
         self.rng = np.random.default_rng(seed)
         self._units = np.random.default_rng(seed + 1) if disguised else None
-        self.is_long = self.chance(0.03)
+        self.is_long = self.chance(self.long_share)
         self.anchor, self.unknowns = {}, []
         for _ in range(self.rng.integers(1, 4)):
             self._add_variable()
@@ -60,7 +63,7 @@ class RandomModel:
         return np.ones(shape) if self._units is None else 10 ** self._units.uniform(-6, 6, shape)
 
     def _add_variable(self):
-        shape = self.one_of([(), (1,), (2,), (3,), (5,), (9,), (3, 1), (1, 4), (2, 3), (2, 2, 2)])
+        shape = self.one_of(self.shapes)
         unit, value = self._unit(shape), self.rng.uniform(-1, 1, shape)
         attributes, value = self.one_of(
             [
@@ -204,7 +207,7 @@ class RandomModel:
         return self.pick(*makers)
 
     def risk(self):
-        n = self.one_of([6000, 9000] if self.is_long else [1, 2, 7, 20, 60, 150])
+        n = self.one_of([6000, 9000] if self.is_long else self.scenario_counts)
         losses, p = self.convex((n,), self.one_of([0, 1, 1, 2])), self.one_of(LEVELS)
         weights = self.rng.random(n) ** self.one_of([1, 8]) * (self.rng.random(n) > 0.2)
         weights[0] = 0.5
@@ -237,3 +240,42 @@ class RandomModel:
             return unit * side == unit * level
         side, limit = unit * side, unit * (level + slack)
         return self.one_of([side <= limit, -side >= -limit, side - limit <= 0])
+
+
+class WideModel(RandomModel):
+    """Hundreds of variables, sparse data, and parts that are used more than once."""
+
+    shapes, scenario_counts, long_share = ((3,), (90,), (160,), (10, 13)), (130, 130, 260), 0
+
+    def __init__(self, seed, disguised=False):
+        self._made = {}
+        super().__init__(seed, disguised)
+
+    def data(self, rows, columns):
+        density = self.one_of([0.02, 0.02, 0.1])
+        return sp.csr_array(
+            self.normal(rows, columns) * (self.rng.random((rows, columns)) < density)
+        )
+
+    def affine(self, shape, depth=2):
+        if len(shape) == 1 and self.chance(0.3):
+            return self.x[self.rng.integers(self.x.size, size=shape)] - self.normal(*shape)
+        return super().affine(shape, depth)
+
+    def convex(self, shape, depth=2):
+        made = self._made.setdefault(shape, [])
+        if not made or self.chance(0.5):
+            # Without the reshape, cvxpy crashes on stacking a diagonal.
+            made.append(cp.reshape(super().convex(shape, depth), shape, order="F"))
+        part = made[-1]
+        if len(shape) != 1 or self.chance(0.5):
+            return part
+        copies = [part[self.rng.permutation(shape[0])], self.one_of(made), part[::-1] / 2]
+        return cp.multiply(self.positive(*shape), cp.sum(cp.vstack(copies), axis=0))
+
+
+FIRST_WIDE_SEED = 1_000_000
+
+
+def random_model(seed, disguised=False):
+    return (WideModel if seed >= FIRST_WIDE_SEED else RandomModel)(seed, disguised)

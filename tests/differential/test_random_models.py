@@ -5,6 +5,10 @@ import numpy as np
 import pytest
 
 from cvx_spqr import superquantile
+from cvx_spqr.compiler.model import Model
+from cvx_spqr.solvers.iterate import Iterate
+from cvx_spqr.solvers.position import Position
+from tests.differential.models import FIRST_WIDE_SEED
 from tests.differential.verdicts import AGREES, NO_REFERENCE, judge
 
 # Each of these once drew a wrong or unsettled answer.
@@ -16,6 +20,8 @@ FAULTS = {
         "a ray under a quadratic term": [228, 257, 977, 1049],
         "a power near 1 at its kink": [1391],
         "variables that only a norm connects": [3506],
+        "a violation that swings between rounds": [2161],
+        "bounds and sparse rows left out of the preconditioner": [1_000_046],
     },
     "SPQR": {
         "units around one point, as proof of infeasibility": [10009, 12590],
@@ -26,7 +32,9 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(20, 45))
+@pytest.mark.parametrize(
+    "seed", [*range(20, 45), *range(FIRST_WIDE_SEED + 4, FIRST_WIDE_SEED + 10)]
+)
 def test_random_model(seed):
     assert set(judge(seed).values()) <= {AGREES, NO_REFERENCE}
 
@@ -37,6 +45,21 @@ def test_random_model(seed):
 )
 def test_former_fault(solver, seed):
     assert set(judge(seed, [solver]).values()) == {AGREES}
+
+
+def test_a_point_so_far_out_that_its_scales_overflow_is_not_optimal():
+    x = cp.Variable(2)
+    program = Model(cp.Problem(cp.Minimize(superquantile(x + 1, 0.5) - x[0] / 2))).compile()
+    with np.errstate(all="ignore"):
+        assert Position(program, Iterate(np.array([-1e155, -2e155])), 1e-6).measured.error > 1e-6
+
+
+@pytest.mark.parametrize("solver", ["SPQR_LBFGS", "SPQR"])
+def test_stacked_diagonals_that_cvxpy_cannot_compile(solver):
+    M, targets = cp.Variable((4, 4)), np.arange(4.0)
+    stacked = cp.vstack([cp.diag(M), targets, cp.diag(M) - 2 * targets])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(stacked)))
+    assert problem.solve(solver=solver) == pytest.approx(3 * targets @ targets, rel=1e-6)
 
 
 @pytest.mark.parametrize("solver", ["SPQR_LBFGS", "SPQR"])

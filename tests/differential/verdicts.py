@@ -6,7 +6,7 @@ import warnings
 import cvxpy as cp
 import numpy as np
 
-from tests.differential.models import RandomModel
+from tests.differential.models import random_model
 
 TOLERANCE = {"SPQR_LBFGS": 1e-5, "SPQR": 1e-6}
 # The models' numbers are near 1, and Clarabel resolves none below this.
@@ -67,16 +67,17 @@ def judge(seed, solvers=("SPQR_LBFGS", "SPQR"), **options):
     """For each solver and spelling: `AGREES`, `UNSETTLED`, `NO_REFERENCE`, or what is wrong."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        expected = list(reference(RandomModel(seed).problem))
+        expected = list(reference(random_model(seed).problem))
         return {
             (solver, spelling): _verdict(seed, solver, spelling == "rescaled", expected, options)
-            for solver in solvers
+            # SPQR goes first, since its point may show that the reference is loose.
+            for solver in sorted(solvers)
             for spelling in ("plain", "rescaled")
         }
 
 
 def _verdict(seed, solver, disguised, expected, options):
-    model = RandomModel(seed, disguised)
+    model = random_model(seed, disguised)
     problem, (status, best) = model.problem, expected
     try:
         problem.solve(solver=solver, **options)
