@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 
 from cvx_spqr.modeling import constants
-from cvx_spqr.modeling.trees import POWERS, into_domain, needs_nonnegative
+from cvx_spqr.modeling.trees import POWERS, into_domain, needs_nonnegative, sees_positive_part
 
 # A curvature is promised for steps up to this share of the argument's natural size.
 _REACH = 0.05
@@ -74,6 +74,7 @@ def _power_bend(a: np.ndarray, p: float, two_sided: bool) -> tuple[Any, Any]:
 
 def power(atom: Any, inner: str = "") -> Curve:
     """A power of its argument, or, fused with it, of that argument's "abs" or "pos"."""
+    inner = inner or ("pos" if sees_positive_part(atom) else "")
     p, restricted = float(atom.p.value), needs_nonnegative(atom)
     two_sided = inner == "abs" or not (inner or restricted)
     wrap = {"": lambda a: a, "abs": cp.abs, "pos": cp.pos}[inner]
@@ -140,3 +141,11 @@ def elementwise(atom: Any) -> Curve | None:
     if name in ("huber", "HuberAtom"):
         return _huber(float(atom.M.value))
     return _ELEMENTWISE.get(name)
+
+
+def has_domain(atom: Any) -> bool:
+    """Whether a curve's atom constrains its argument, even in a row that carries no weight."""
+    name = constants.kind(atom)
+    if name in POWERS:
+        return needs_nonnegative(atom) and not sees_positive_part(atom)
+    return name in ("log", "log1p")

@@ -13,7 +13,7 @@ from cvx_spqr.certify.cones import ConeProgram
 from cvx_spqr.certify.idle_cones import without_idle_cones
 from cvx_spqr.certify.settings import Clock, Options
 from cvx_spqr.modeling.hooks import cone_data
-from cvx_spqr.modeling.trees import Point
+from cvx_spqr.modeling.trees import Point, refuse_blow_up
 
 _UNDECIDED = cp.settings.INFEASIBLE_OR_UNBOUNDED
 _DOUBTED = {cp.INFEASIBLE: cp.INFEASIBLE_INACCURATE, cp.UNBOUNDED: cp.UNBOUNDED_INACCURATE}
@@ -78,6 +78,7 @@ class ExactSolve:
     """A minimisation, compiled once. `has_zoomed` once a second solve has confirmed a first."""
 
     def __init__(self, problem: cp.Problem, options: Options, clock: Clock) -> None:
+        refuse_blow_up(problem)
         data, self._recover = cone_data(problem)
         self._program = ConeProgram.from_data(data)
         self._solver = options.exact_solver or backends.default_solver(self._program)

@@ -16,6 +16,8 @@ from cvx_spqr.modeling.trees import POWERS, dense, flattened, is_opaque
 
 _MOST_COLUMNS = 64
 _MOST_TERMS = 1024
+# Rows repeat a shared part at each use, which cvxpy's own form may not.
+_MOST_USES = 64
 
 Table = list[Rows]
 """The columns of a matrix that has a row for each scenario, or the rows of its transpose."""
@@ -66,7 +68,9 @@ class _Reader:
             if expr.shape.count(self._size) != 1 or not narrow or expr.is_complex():
                 raise _NotByRow
             table = self._read(expr)
-            if sum(len(column.linear_terms()) for column in table) > _MOST_TERMS:
+            terms = [term for column in table for term in column.linear_terms()]
+            distinct = {(id(term.matrix), id(term.z)) for term in terms}
+            if len(terms) > min(_MOST_TERMS, _MOST_USES * len(distinct)):
                 raise _NotByRow
             self._tables[id(expr)] = table
         return self._tables[id(expr)]

@@ -204,7 +204,8 @@ class Search:
                 return status
         if is_empty:
             return cp.INFEASIBLE_INACCURATE
-        is_usable = bounds.best and bounds.best.violation <= _NEARLY
+        best = bounds.best
+        is_usable = best and best.violation <= _NEARLY and best.objective < np.inf
         return cp.OPTIMAL_INACCURATE if is_usable else cp.SOLVER_ERROR
 
     def users_bounds(self) -> dict[str, float]:

@@ -94,6 +94,9 @@ class Skeleton:
         if isinstance(node, cp.Constraint) or is_opaque(node) or node.is_constant():
             return node
         name = kind(node)
+        if name == "diag_mat":
+            # cvxpy compiles a diagonal as a column, and corrupts its memory on stacking that.
+            return cp.reshape(node, node.shape, order="F")
         if name == "Superquantile":
             return self._superquantile(node)
         if name == "sum_largest":
@@ -114,6 +117,8 @@ class Skeleton:
         # The sign can be what makes the atom around this one monotone.
         sign = {"nonneg": True} if losses.is_nonneg() else {"nonpos": losses.is_nonpos()}
         caps = simplex.tail_caps(losses.size, p, weights)
+        if not np.all(caps) and any(map(curves.has_domain, walk([losses]))):
+            rows = None  # merging would leave out the impossible scenarios, and their domains
         is_mean = np.sum(np.broadcast_to(caps, losses.size)) <= 1 + 1e-12
         self.tails.append(Tail(losses, rows, caps, bool(is_mean), cp.Variable(**sign), key))
         return self.tails[-1].bound

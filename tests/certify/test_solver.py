@@ -6,6 +6,7 @@ import itertools
 import subprocess
 import sys
 import weakref
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +15,8 @@ import pytest
 from benchmarks.workloads import factor_returns
 from cvx_spqr import risk, scenarios, superquantile
 from cvx_spqr.certify import branching, settings
+from cvx_spqr.certify.route import Route
+from cvx_spqr.certify.skeleton import Skeleton
 from tests.certify.models import plain_superquantile, solve_exactly
 
 R = factor_returns(1500, 8, seed=3)
@@ -126,6 +129,39 @@ def test_losses_with_a_domain(merging):
     problem.solve(solver="SPQR")
     assert problem.status == cp.OPTIMAL
     assert problem.value == pytest.approx(optimum(growth), rel=1e-6)
+
+
+def test_an_impossible_scenario_keeps_its_domain(route):
+    floor, weights = np.zeros_like(R), np.arange(len(R)) > 0
+    floor[0, 3] = 1
+    w = cp.Variable(8)
+    losses = cp.inv_pos(floor @ w + np.where(weights, 1, -0.9)) - 100 * R @ w
+    problem = cp.Problem(cp.Minimize(superquantile(losses, 0.9, weights)), long_only(w))
+    stated = cp.Minimize(plain_superquantile(1 - 100 * R[1:] @ w, 0.9))
+    best = cp.Problem(stated, [*long_only(w), w[3] >= 0.9]).solve(solver="CLARABEL")
+    assert problem.solve(solver="SPQR") == pytest.approx(best, rel=1e-6)
+
+
+def test_a_power_of_a_convex_loss_that_can_be_negative(route):
+    def build(sq):
+        w = cp.Variable(8)
+        return cp.Problem(cp.Minimize(sq((cp.abs(100 * R @ w) - 0.5) ** 3, 0.9)), long_only(w))
+
+    problem, best = build(superquantile), build(plain_superquantile).solve(solver="CLARABEL")
+    assert problem.solve(solver="SPQR") == pytest.approx(best, rel=1e-5)
+    assert problem.status == "optimal"
+
+
+def test_a_model_whose_bulk_cannot_be_merged_is_not_relaxed():
+    returns, w = factor_returns(6000, 8, seed=3), cp.Variable(8)
+    wide = np.random.default_rng(0).standard_normal((200, 1600))
+    bulk = cp.sum_squares(wide[:, :1592] @ cp.Variable(1592, bounds=[0, 1]) + wide[:, 1592:] @ w)
+    problem = cp.Problem(
+        cp.Minimize(superquantile(-returns @ w, 0.9) + bulk), [cp.sum(cp.log(w)) >= 0]
+    )
+    route = Route.of(problem, Skeleton(problem, merging=True))
+    assert not route.merges(from_first_order=False)
+    assert replace(route, rest=0).merges(from_first_order=False)
 
 
 def test_the_start_is_reported(route):
