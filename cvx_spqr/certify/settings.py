@@ -2,12 +2,17 @@
 
 import dataclasses
 import math
+import sys
 import time
-from typing import ClassVar
+from collections.abc import Callable
+from types import FrameType
+from typing import ClassVar, TypeVar
 
 import cvxpy as cp
 
 from cvx_spqr.solvers.settings import Settings
+
+Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +38,10 @@ class Options(Settings):
         object.__setattr__(self, "exact_solver", name)
 
 
+class _OutOfTime(BaseException):
+    """Like KeyboardInterrupt, it passes through other packages' `except Exception`."""
+
+
 class Clock:
     """The time since a solve began, and the time that its limit leaves."""
 
@@ -48,3 +57,25 @@ class Clock:
 
     def expired(self) -> bool:
         return self.left() == 0
+
+    def in_time(self, work: Callable[[], Result]) -> Result | None:
+        """The result of work that never looks at the clock, or None once the limit has passed.
+
+        It slows every call, so it is for work on few, large arrays. A profiler keeps its place.
+        """
+        if self._limit == math.inf or sys.getprofile() is not None:
+            return work()
+
+        def check(frame: FrameType, event: str, _argument: object) -> None:
+            # Sparse algebra takes the time, and holds no lock that an exception could leave shut.
+            is_safe = event == "c_call" and frame.f_globals.get("__package__") == "scipy.sparse"
+            if is_safe and self.expired():
+                raise _OutOfTime
+
+        try:
+            sys.setprofile(check)
+            return work()
+        except _OutOfTime:
+            return None
+        finally:
+            sys.setprofile(None)

@@ -23,6 +23,8 @@ import threadpoolctl
 
 import cvx_spqr
 from cvx_spqr import scenarios, superquantile, threads
+from cvx_spqr.certify import inner
+from cvx_spqr.certify.settings import Clock
 from cvx_spqr.program.linear import Product
 from cvx_spqr.solvers.run import Run
 
@@ -129,6 +131,24 @@ def test_native_work_is_abandoned_at_its_time_limit():
 
     assert threads.interruptibly(work, 0.0) is None
     assert finished.wait(20) and told == [True]
+
+
+def test_the_time_limit_cuts_cvxpys_compiler_short(monkeypatch, same_surroundings):
+    """The clock runs out as compiling begins."""
+    x, stages, cone_data = cp.Variable(6000), [], inner.cone_data
+    problem = cp.Problem(cp.Minimize(superquantile(x, 0.9)), [x >= 1])
+
+    def watched(problem):
+        stages.append("begun")
+        return cone_data(problem), stages.append("finished")
+
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="inaccurate"):
+        patch.setattr(inner, "cone_data", watched)
+        patch.setattr(Clock, "left", lambda _: 0.0 if stages else 1.0)
+        problem.solve(solver="SPQR", time_limit=1)
+    assert (problem.status, stages) == (cp.USER_LIMIT, ["begun"])
+    assert sys.getprofile() is None and same_surroundings()
+    assert problem.solve(solver="SPQR", time_limit=1000) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("last", [0, 5, 15])

@@ -135,5 +135,5 @@ def test_spqr_leaves_a_doubling_maximum_to_cvxpy_and_refuses_a_hopeless_one(monk
     problem = nested(lambda e, t: cp.maximum(e, e / 2), 11, 1000)
     assert reading.read(problem.objective.expr.args[0]) is None
     monkeypatch.setattr(trees, "_MOST_VISITS", 1000)
-    with pytest.raises(cp.SolverError, match="shared so often.*SPQR_LBFGS"):
+    with pytest.raises(cp.SolverError, match=r"shared so often.*SPQR_LBFGS"):
         problem.solve(solver="SPQR")
