@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvx_spqr.modeling.hooks import preserved, store_value
+from cvx_spqr.modeling.hooks.state import preserved, store_value
 from cvx_spqr.modeling.trees import dense
 
 SolverChoice = str | tuple[str, dict[str, Any]]

@@ -7,7 +7,7 @@ import cvxpy as cp
 
 from cvx_spqr.by_hand.rewrite import rewrite_of
 from cvx_spqr.modeling.constants import is_remote
-from cvx_spqr.modeling.hooks import Solve, declare_integer_solver, register_solver
+from cvx_spqr.modeling.hooks.solvers import Solve, declare_integer_solver, register_solver
 from cvx_spqr.modeling.outcome import Outcome
 
 FIRST_ORDER = (

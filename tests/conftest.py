@@ -6,7 +6,7 @@ from pathlib import Path
 import cvxpy as cp
 import pytest
 
-from cvx_spqr.modeling.hooks import register_solver
+from cvx_spqr.modeling.hooks.solvers import register_solver
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

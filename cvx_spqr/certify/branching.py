@@ -21,7 +21,7 @@ from cvx_spqr.certify.scaling import scaled
 from cvx_spqr.certify.settings import Clock
 from cvx_spqr.certify.skeleton import Skeleton, Tail, width
 from cvx_spqr.certify.tangent import Tangent
-from cvx_spqr.modeling.hooks import cone_data
+from cvx_spqr.modeling.hooks.cones import cone_data
 from cvx_spqr.modeling.trees import Evaluator, Point
 from cvx_spqr.risk import simplex
 

@@ -12,7 +12,7 @@ from cvx_spqr.certify import backends, scaling
 from cvx_spqr.certify.cones import ConeProgram
 from cvx_spqr.certify.idle_cones import without_idle_cones
 from cvx_spqr.certify.settings import Clock, Options
-from cvx_spqr.modeling.hooks import cone_data
+from cvx_spqr.modeling.hooks.cones import cone_data
 from cvx_spqr.modeling.trees import Point, refuse_blow_up
 
 _UNDECIDED = cp.settings.INFEASIBLE_OR_UNBOUNDED

@@ -12,7 +12,7 @@ from cvxpy.atoms.atom import Atom
 from numpy.typing import ArrayLike
 
 from cvx_spqr import risk
-from cvx_spqr.modeling.hooks import refusing_deep_nesting
+from cvx_spqr.modeling.hooks.guards import refusing_deep_nesting
 from cvx_spqr.modeling.trees import dense, flattened
 from cvx_spqr.remote import Remote, is_dask, local
 from cvx_spqr.risk.checks import (

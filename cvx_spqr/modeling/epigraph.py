@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvx_spqr import remote
-from cvx_spqr.modeling import hooks
 from cvx_spqr.modeling.atoms import SmoothedSuperquantile, Superquantile, TailAtom
+from cvx_spqr.modeling.hooks.atoms import canonical_sum_squares, register_atom
+from cvx_spqr.modeling.hooks.state import make_copyable
 
 Form = tuple[cp.Expression, list[cp.Constraint]]
 
@@ -77,15 +78,15 @@ def _smoothed_form(
     scaled_shift = cp.Variable(weights.size)
     shift = np.sqrt(2 * atom.mu) * scaled_shift
     value, constraints = _rockafellar_uryasev(atom, losses - shift, weights)
-    penalty, cone = hooks.canonical_sum_squares(scaled_shift, quadratic, context)
+    penalty, cone = canonical_sum_squares(scaled_shift, quadratic, context)
     return cp.reshape(value + weights @ shift + penalty, (), order="F"), constraints + cone
 
 
 def register_forms() -> None:
     """Teach cvxpy both atoms."""
-    hooks.make_copyable(TailAtom)
-    hooks.register_atom(Superquantile, _superquantile_form)
-    hooks.register_atom(
+    make_copyable(TailAtom)
+    register_atom(Superquantile, _superquantile_form)
+    register_atom(
         SmoothedSuperquantile,
         conic=functools.partial(_smoothed_form, quadratic=False),
         quadratic=functools.partial(_smoothed_form, quadratic=True),

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine import unary_operators
 
-from cvx_spqr.modeling.hooks import UncopiedConstant
+from cvx_spqr.modeling.hooks.atoms import UncopiedConstant
 from cvx_spqr.remote import Remote, is_dask
 from cvx_spqr.risk.checks import as_real_array
 

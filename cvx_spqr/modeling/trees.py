@@ -10,7 +10,7 @@ from cvxpy.atoms.atom import Atom
 
 from cvx_spqr.modeling import constants
 from cvx_spqr.modeling.constants import kind
-from cvx_spqr.modeling.hooks import store_value
+from cvx_spqr.modeling.hooks.state import store_value
 
 Point = dict[int, Any]
 """Values by the id of their variable, or duals by the id of their constraint."""

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvx_spqr.modeling.hooks import preserved
+from cvx_spqr.modeling.hooks.state import preserved
 from cvx_spqr.modeling.outcome import Outcome
 
 
@@ -151,7 +151,7 @@ import importlib, sys
 import cvxpy as cp, cvx_spqr
 assert "numba" not in sys.modules
 solve, names = cp.Problem._solve, cp.installed_solvers()
-for module in (cvx_spqr.modeling.hooks, cvx_spqr.dispatch, cvx_spqr):
+for module in (cvx_spqr.modeling.hooks.solvers, cvx_spqr.dispatch, cvx_spqr):
     importlib.reload(module)
 assert cp.Problem._solve is solve and cp.installed_solvers() == names
 """)

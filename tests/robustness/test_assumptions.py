@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from cvx_spqr import superquantile
 from cvx_spqr.certify import backends
 from cvx_spqr.certify.cones import ConeProgram
-from cvx_spqr.modeling.hooks import cone_data
+from cvx_spqr.modeling.hooks.cones import cone_data
 
 LOSSES = np.random.default_rng(0).normal(size=(60, 4))
 

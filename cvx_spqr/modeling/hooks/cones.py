@@ -1,0 +1,53 @@
+"""A problem as cvxpy compiles it for a cone solver."""
+
+import functools
+import types
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvx_spqr.modeling.hooks.guards import internal
+
+
+def cone_data(
+    problem: cp.Problem,
+) -> tuple[dict[str, Any], Callable[[np.ndarray, np.ndarray], tuple[dict, dict]]]:
+    """Clarabel's data for a problem, with its "offset" and its "integer" and "boolean" columns.
+
+    The function maps primal and dual vectors back to values by variable and constraint id.
+    """
+
+    class Target(internal("cvxpy.reductions.solvers.conic_solvers.clarabel_conif", "CLARABEL")):  # type: ignore[misc]
+        MIP_CAPABLE = True
+
+        def name(self) -> str:
+            return "SPQR_CONES"
+
+    Target.MI_SUPPORTED_CONSTRAINTS = Target.SUPPORTED_CONSTRAINTS
+    # Some atoms look the target up by name, so use the real one wherever it is allowed.
+    target = Target() if problem.is_mixed_integer() else cp.CLARABEL
+    compiled = functools.partial(problem.get_problem_data, target, ignore_dpp=True)
+    try:
+        data, chain, inverse = compiled(solver_opts={})
+    except NotImplementedError:
+        # cvxpy leaves some atoms, such as cumsum, uncompiled inside a quadratic objective.
+        data, chain, inverse = compiled(solver_opts={"use_quad_obj": False})
+    stacked = data[cp.settings.PARAM_PROB].x
+    for name, indices in (("integer", stacked.integer_idx), ("boolean", stacked.boolean_idx)):
+        data[name] = np.array([index[0] for index in indices], dtype=int)
+    data["offset"] = float(inverse[-1][cp.settings.OFFSET])
+
+    def recover(x: np.ndarray, z: np.ndarray) -> tuple[dict, dict]:
+        fields = {"status": "Solved", "obj_val": 0.0, "solve_time": 0.0, "iterations": 0}
+        solution = chain.invert(types.SimpleNamespace(x=x, z=z, **fields), inverse)
+        duals = dict(solution.dual_vars or {})
+        for constraint in problem.constraints:
+            if len(constraint.dual_variables) > 1 and constraint.id in duals:
+                twin = constraint.copy()  # a cone knows how to cut its dual into parts
+                twin.save_dual_value(duals[constraint.id])
+                duals[constraint.id] = twin.dual_value
+        return solution.primal_vars, duals
+
+    return data, recover
