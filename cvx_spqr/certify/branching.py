@@ -15,13 +15,13 @@ import highspy
 import numpy as np
 
 from cvx_spqr.certify.bounds import Bounds
+from cvx_spqr.certify.compiling import compiled
 from cvx_spqr.certify.cones import SMALLEST_ENTRY, ConeProgram
 from cvx_spqr.certify.relaxation import Relaxation, every_row, one_cut
 from cvx_spqr.certify.scaling import scaled
 from cvx_spqr.certify.settings import Clock
 from cvx_spqr.certify.skeleton import Skeleton, Tail, width
 from cvx_spqr.certify.tangent import Tangent
-from cvx_spqr.modeling.hooks.cones import cone_data
 from cvx_spqr.modeling.trees import Evaluator, Point
 from cvx_spqr.risk import simplex
 
@@ -77,8 +77,8 @@ class _Master:
         ]
         blocks = [self._first_rows(tail, somewhere) for tail in skeleton.tails]
         problem = Relaxation(skeleton, blocks).stated(inline=False)
-        data, self._recover = cone_data(cp.Problem(problem.objective, problem.constraints + links))
-        program = ConeProgram.from_data(data)
+        linked = cp.Problem(problem.objective, problem.constraints + links)
+        program, self._recover = compiled(linked)
         if not program.is_linear:
             raise GaveUp
         places = self._recover(np.arange(program.c.size, dtype=float), np.zeros_like(program.b))[0]

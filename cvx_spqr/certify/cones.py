@@ -102,6 +102,12 @@ class ConeProgram:
     def objective(self, x: np.ndarray) -> float:
         return float(x @ (self.P @ x / 2 + self.c) + self.offset)
 
+    def without_rounding(self, size: float) -> Self:
+        """The program with `0 == 1e-17` as `0 == 0`, where it came from numbers of this size."""
+        is_empty = (abs(self.A).sum(axis=1) == 0) & (np.arange(self.b.size) < self.cones.linear)
+        is_rounding = np.abs(self.b) <= 1e-14 * max(size, np.abs(self.b).max(initial=0.0))
+        return replace(self, b=np.where(is_empty & is_rounding, 0.0, self.b))
+
     def without_objective(self) -> Self:
         return replace(self, P=sp.csr_array(self.P.shape), c=np.zeros_like(self.c), offset=0.0)
 

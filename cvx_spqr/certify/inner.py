@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvx_spqr.certify import backends, scaling
+from cvx_spqr.certify.compiling import compiled
 from cvx_spqr.certify.cones import ConeProgram
 from cvx_spqr.certify.idle_cones import without_idle_cones
 from cvx_spqr.certify.settings import Clock, Options
-from cvx_spqr.modeling.hooks.cones import cone_data
-from cvx_spqr.modeling.trees import Point, refuse_blow_up
+from cvx_spqr.modeling.trees import Point
 
 _UNDECIDED = cp.settings.INFEASIBLE_OR_UNBOUNDED
 _DOUBTED = {cp.INFEASIBLE: cp.INFEASIBLE_INACCURATE, cp.UNBOUNDED: cp.UNBOUNDED_INACCURATE}
@@ -78,9 +78,7 @@ class ExactSolve:
     """A minimisation, compiled once. `has_zoomed` once a second solve has confirmed a first."""
 
     def __init__(self, problem: cp.Problem, options: Options, clock: Clock) -> None:
-        refuse_blow_up(problem)
-        data, self._recover = cone_data(problem)
-        self._program = ConeProgram.from_data(data)
+        self._program, self._recover = compiled(problem)
         self._solver = options.exact_solver or backends.default_solver(self._program)
         self._clock = clock
         self._tolerance = float(np.clip(options.eps / 100, 1e-12, 1e-8))

@@ -103,9 +103,9 @@ class Search:
 
     def _round(self, relaxation: Relaxation) -> str | None:
         """Solve one relaxation, and either settle the status or prepare the next."""
-        compiled = partial(ExactSolve, relaxation.stated(), self._options, self._clock)
+        prepare = partial(ExactSolve, relaxation.stated(), self._options, self._clock)
         is_large = max(relaxation.height, self._tallest) >= _SLOW_TO_COMPILE
-        solve = self._clock.in_time(compiled) if is_large else compiled()
+        solve = self._clock.in_time(prepare) if is_large else prepare()
         if solve is None:
             return cp.USER_LIMIT
         self._audit.units = solve.variable_units

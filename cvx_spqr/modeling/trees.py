@@ -19,8 +19,6 @@ POWERS = ("power", "Power", "PowerApprox")
 _BLOCK_ENTRIES = 1 << 19
 # Solvers end this far outside a domain, relative to the largest entry.
 _DOMAIN_SLACK = 1e-8
-# Past this, compiling takes many seconds. Before 1.9, cvxpy also makes new variables at each visit.
-_MOST_VISITS = 500_000 if tuple(map(int, cp.__version__.split(".")[:2])) >= (1, 9) else 20_000
 
 
 def is_opaque(node: Any) -> bool:
@@ -40,24 +38,6 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
             yield node
             if not is_opaque(node):
                 pending.extend(node.args)
-
-
-def refuse_blow_up(problem: cp.Problem) -> None:
-    """Raise SolverError if shared parts multiply beyond what cvxpy's compiler can visit."""
-    visits: dict[int, int] = {}
-
-    def count(node: Any) -> int:
-        if id(node) not in visits:
-            visits[id(node)] = 1 if is_opaque(node) else 1 + sum(map(count, node.args))
-        return visits[id(node)]
-
-    total = sum(map(count, [problem.objective.args[0], *problem.constraints]))
-    if total > max(_MOST_VISITS, len(visits) ** 2):
-        raise cp.SolverError(
-            f"The model's {len(visits):,} parts are shared so often that cvxpy would compile "
-            f"{total:,}. Use solver='SPQR_LBFGS', which compiles each once, or bound each "
-            "shared part by a new variable and use that."
-        )
 
 
 def attributes(variable: cp.Variable) -> set[str]:

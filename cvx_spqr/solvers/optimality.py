@@ -18,6 +18,7 @@ from cvx_spqr.solvers.scales import Scales
 
 # The optimum is always sought at least this many radii away.
 _LEAST_DISTANCE = 1e-3
+_MOST_GUESSED = 3
 # A gain this small beside the objective's spread is rounding in the gradient.
 _GRADIENT_ROUNDING = 1e-13
 
@@ -95,7 +96,7 @@ def assess(
 
     bound = lagrangian(scales, direct, duals)
     adjoints = tape.backward(bound, {objective: np.ones(1), constraints: np.ones(constraints.size)})
-    linear_size = _linear_size(scales, bound)
+    linear_size = _linear_size(scales, terms, bound)
     above = value - float(bound.outputs[objective][0] + bound.outputs[constraints].sum())
     below = float(np.abs(duals[constraints]) @ excess)
     gap = max(above, below, 0.0) if abs(value) < Exp.LARGEST else np.inf
@@ -116,7 +117,7 @@ def assess(
     return Optimality(value, *residuals, scale, gain_unit, excess, relative_excess)
 
 
-def _linear_size(scales: Scales, bound: Trace) -> float:
+def _linear_size(scales: Scales, terms: Scales, bound: Trace) -> float:
     """The gain that the Lagrangian's terms would offer over the radii if none cancelled."""
     slopes = dict(bound.slopes)
     for node, slope in slopes.items():
@@ -124,7 +125,12 @@ def _linear_size(scales: Scales, bound: Trace) -> float:
             slopes[node] = slope / node.function.total  # a band stands for the whole tail
     seeds = {root: np.ones(root.size) for root in scales.program.roots}
     pulled = scales.tape.pulled(bound._replace(slopes=slopes), seeds)
-    return sum(float(np.abs(pull) @ scales.direct_spreads[node]) for node, pull in pulled.items())
+    guessed, warranted = (
+        sum(float(np.abs(pull) @ at.direct_spreads[node]) for node, pull in pulled.items())
+        for at in (scales, terms)
+    )
+    # A few radii that are far too large would shorten the search along all the others.
+    return min(guessed, _MOST_GUESSED * warranted)
 
 
 def _constraint_sizes(scales: Scales) -> np.ndarray:

@@ -40,7 +40,11 @@ class Scales:
             spread = share * self.direct_spreads[node]
             for link in self.tape.nested_links[node]:
                 spread = spread + link.magnitudes.forward(outputs[link.source])
-            spreads[node] = _positive(spread, z)
+            # A constraint that nothing moves may be missed by the rounding of its constant side.
+            is_stated = node is self.program.constraints and not spread.all()
+            spreads[node] = _positive(
+                spread, np.fmax(abs(z), self.program.sizes) if is_stated else z
+            )
             slopes[node] = function.typical_slope(z, spreads[node])
             outputs[node] = function.push_sizes(slopes[node], spread) + noise * function.has_unit
         return spreads, slopes, float(outputs[self.program.objective][0])

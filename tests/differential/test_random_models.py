@@ -22,6 +22,7 @@ FAULTS = {
         "variables that only a norm connects": [3506],
         "a violation that swings between rounds": [2161],
         "bounds and sparse rows left out of the preconditioner": [1_000_046],
+        "a few radii far too large, which excused the other gradients": [1_000_291],
     },
     "SPQR": {
         "units around one point, as proof of infeasibility": [10009, 12590],
@@ -52,6 +53,17 @@ def test_a_point_so_far_out_that_its_scales_overflow_is_not_optimal():
     program = Model(cp.Problem(cp.Minimize(superquantile(x + 1, 0.5) - x[0] / 2))).compile()
     with np.errstate(all="ignore"):
         assert Position(program, Iterate(np.array([-1e155, -2e155])), 1e-6).measured.error > 1e-6
+
+
+@pytest.mark.parametrize("solver", ["SPQR_LBFGS", "SPQR"])
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+@pytest.mark.parametrize(("level", "status"), [(0.3, "optimal"), (0.301, "infeasible")])
+def test_a_row_without_variables_may_be_off_by_rounding(level, status, unit, solver):
+    x = cp.Variable(2)
+    empty = unit * (np.zeros(2) @ x + 0.1 + 0.2 + 1e-16) == unit * level
+    problem = cp.Problem(cp.Minimize(superquantile(cp.abs(x - 1), 0.5)), [empty, x <= 0])
+    problem.solve(solver=solver)
+    assert problem.status == status
 
 
 @pytest.mark.parametrize("solver", ["SPQR_LBFGS", "SPQR"])

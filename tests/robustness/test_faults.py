@@ -23,7 +23,7 @@ import threadpoolctl
 
 import cvx_spqr
 from cvx_spqr import scenarios, superquantile, threads
-from cvx_spqr.certify import inner
+from cvx_spqr.certify import compiling
 from cvx_spqr.certify.settings import Clock
 from cvx_spqr.program.linear import Product
 from cvx_spqr.solvers.run import Run
@@ -135,7 +135,7 @@ def test_native_work_is_abandoned_at_its_time_limit():
 
 def test_the_time_limit_cuts_cvxpys_compiler_short(monkeypatch, same_surroundings):
     """The clock runs out as compiling begins."""
-    x, stages, cone_data = cp.Variable(6000), [], inner.cone_data
+    x, stages, cone_data = cp.Variable(6000), [], compiling.cone_data
     problem = cp.Problem(cp.Minimize(superquantile(x, 0.9)), [x >= 1])
 
     def watched(problem):
@@ -143,7 +143,7 @@ def test_the_time_limit_cuts_cvxpys_compiler_short(monkeypatch, same_surrounding
         return cone_data(problem), stages.append("finished")
 
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="inaccurate"):
-        patch.setattr(inner, "cone_data", watched)
+        patch.setattr(compiling, "cone_data", watched)
         patch.setattr(Clock, "left", lambda _: 0.0 if stages else 1.0)
         problem.solve(solver="SPQR", time_limit=1)
     assert (problem.status, stages) == (cp.USER_LIMIT, ["begun"])

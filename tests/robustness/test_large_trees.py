@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 from cvx_spqr import superquantile
-from cvx_spqr.certify import reading
+from cvx_spqr.certify import compiling, reading
 from cvx_spqr.compiler.model import Model
-from cvx_spqr.modeling import trees
 from cvx_spqr.program import operators as ops
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too many subexpressions")
@@ -134,6 +133,6 @@ def test_spqr_reads_a_doubling_sum_as_one_term():
 def test_spqr_leaves_a_doubling_maximum_to_cvxpy_and_refuses_a_hopeless_one(monkeypatch):
     problem = nested(lambda e, t: cp.maximum(e, e / 2), 11, 1000)
     assert reading.read(problem.objective.expr.args[0]) is None
-    monkeypatch.setattr(trees, "_MOST_VISITS", 1000)
+    monkeypatch.setattr(compiling, "_MOST_VISITS", 1000)
     with pytest.raises(cp.SolverError, match=r"shared so often.*SPQR_LBFGS"):
         problem.solve(solver="SPQR")
