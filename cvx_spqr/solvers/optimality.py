@@ -19,6 +19,7 @@ from cvx_spqr.solvers.scales import Scales
 # The optimum is always sought at least this many radii away.
 _LEAST_DISTANCE = 1e-3
 _MOST_GUESSED = 3
+_RESOLUTION = 1e-5
 # A gain this small beside the objective's spread is rounding in the gradient.
 _GRADIENT_ROUNDING = 1e-13
 
@@ -103,7 +104,7 @@ def assess(
 
     # An offset in the objective must not hide the part that the variables control.
     scale = max(min(abs(value), scales.objective), 1e-14 * abs(value) / eps)
-    is_zero = abs(value) <= terms.rounding
+    is_zero = abs(value) <= terms.rounding and _is_resolved(terms)
     if is_zero:
         scale = terms.rounding / eps
     # The optimum is sought as far off as it takes to change the objective by its own scale,
@@ -115,6 +116,14 @@ def assess(
         gap = stationarity = 0.0
     residuals = _ratio(gap, scale), violation, stationarity
     return Optimality(value, *residuals, scale, gain_unit, excess, relative_excess)
+
+
+def _is_resolved(terms: Scales) -> bool:
+    """Whether rounding is slight beside the model's constants. Far enough out, it hides them."""
+    tape = terms.tape
+    at_origin = tape.forward(tape.direct(np.zeros(terms.radius.size)))
+    constants = abs(float(at_origin.outputs[terms.program.objective][0]))
+    return not 0 < constants < terms.rounding / _RESOLUTION
 
 
 def _linear_size(scales: Scales, terms: Scales, bound: Trace) -> float:

@@ -51,7 +51,9 @@ def initial_units(program: Program, tape: Tape) -> Units:
 
 def _coefficients(tape: Tape, jacobians: Jacobians) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Some coefficients of each node: their rows, their columns and their logarithms."""
-    most_rows = max(_ENTRIES_PER_NODE // (tape.leaves[0].size + 1), 30)
+    size, tallest = tape.leaves[0].size, max(node.input.size for node in tape.nodes)
+    row_length = min(size, tape.cost // tallest) + 1
+    most_rows = max(max(_ENTRIES_PER_NODE, 10 * size) // row_length, 30)
     found, height = [(np.empty(0, int), np.empty(0, int), np.empty(0))], 0
     for node in (node for node in tape.nodes if node.input.size):
         step = -(-node.input.size // most_rows)
@@ -75,7 +77,9 @@ def _log_balanced(tape: Tape, trace: Trace) -> np.ndarray:
     rows, columns, logs = _coefficients(tape, Jacobians(tape, None))
     if np.unique(columns).size < size and not tape.is_opaque:
         # Some variables meet the others only through an atom, as in a norm of them all.
-        slopes = {node: np.ones(slope.size) for node, slope in trace.slopes.items()}
+        # At slopes of one, a maximum would cancel an argument, and leave rounding as its size.
+        rng = np.random.default_rng(0)
+        slopes = {node: rng.uniform(0.6, 0.9, slope.size) for node, slope in trace.slopes.items()}
         rows, columns, logs = _coefficients(tape, Jacobians(tape, trace._replace(slopes=slopes)))
     per_row = np.maximum(np.bincount(rows), 1)
     per_column = np.maximum(np.bincount(columns, minlength=size), 1)

@@ -23,6 +23,7 @@ FAULTS = {
         "a violation that swings between rounds": [2161],
         "bounds and sparse rows left out of the preconditioner": [1_000_046],
         "a few radii far too large, which excused the other gradients": [1_000_291],
+        "units from terms that cancel": [1_000_404],
     },
     "SPQR": {
         "units around one point, as proof of infeasibility": [10009, 12590],
