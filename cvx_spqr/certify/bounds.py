@@ -58,6 +58,9 @@ class Bounds:
             abs(self.upper) <= 10 * abs(self.upper - b) for b in bounds[-1:]
         )
 
+    def are_zero_in(self, unit: float) -> bool:
+        return max(abs(self.lower), abs(self.upper)) <= self._eps * _NEAR_ZERO * unit
+
     def allow_for_zero(self, unit: float) -> None:
         """Measure a gap around zero against a share of the objective's unit."""
         if abs(self.upper) <= self._eps * _NEAR_ZERO * unit:

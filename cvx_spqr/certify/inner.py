@@ -83,6 +83,7 @@ class ExactSolve:
         self._clock = clock
         self._tolerance = float(np.clip(options.eps / 100, 1e-12, 1e-8))
         self._first = scaling.scaled(self._program)
+        self.first_unit = self._first.unit
         self.has_zoomed, self._zoomed_unit = False, 0.0
         self.variable_units = self._point(self._first.columns)
 

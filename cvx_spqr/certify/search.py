@@ -124,6 +124,8 @@ class Search:
                 audit = self._take(relaxation, answer)
                 if self._is_closed(solve, lenient=False):
                     return cp.OPTIMAL
+                if not solve.has_zoomed and self.bounds.are_zero_in(solve.first_unit):
+                    continue  # no splitting can close a gap around zero, but a second solve can
                 if answer.status == cp.OPTIMAL and self._is_loose(relaxation, answer, audit):
                     self._refine(answer, audit, relaxation.holds_at(audit.point))
                     return None

@@ -9,6 +9,7 @@ import numpy as np
 from cvx_spqr import first_order, remote
 from cvx_spqr.certify import solver
 from cvx_spqr.certify.audit import Auditor
+from cvx_spqr.certify.inner import ExactSolve
 from cvx_spqr.certify.remote_terms import RemoteTerm, loaded, remote_term
 from cvx_spqr.certify.route import has_integers
 from cvx_spqr.certify.search import Search
@@ -65,8 +66,12 @@ class _Streamed(Search):
             is_whole = all(term.is_whole for term in self.terms.values())
             if answer.status == cp.INFEASIBLE or (answer.status == cp.UNBOUNDED and is_whole):
                 return answer.status
-            bound = answer.extra_stats["lower_bound" if sense > 0 else "upper_bound"]
-            self.bounds.offer_bound(sense * bound, answer.dual)
+            lower, upper = answer.extra_stats["lower_bound"], answer.extra_stats["upper_bound"]
+            self.bounds.offer_bound(lower if sense > 0 else -upper, answer.dual)
+            if answer.status == cp.OPTIMAL and abs(answer.value) <= 10 * (upper - lower):
+                self.bounds.allow_for_zero(
+                    ExactSolve(relaxation, self._options, self._clock).unit(lenient=False)
+                )
             self._record(sum(term.height for term in self.terms.values()))
             if self.bounds.closed:
                 break

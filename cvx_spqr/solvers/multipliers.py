@@ -91,7 +91,7 @@ class MultiplierMethod:
     def ray(self, here: Position, run: Run) -> np.ndarray | None:
         """A direction in which the objective falls for ever, if one is found."""
         program, unit = here.program, here.units.unit
-        if program.is_nonnegative or np.isfinite(program.upper - program.lower).all():
+        if program.is_nonnegative or proofs.is_confined(program):
             return None
         eps = proofs.RAY_ROUNDING / 10
         start = Iterate(np.zeros(unit.size), units=Units(unit, 1.0, 1.0))

@@ -164,6 +164,13 @@ def test_a_model_whose_bulk_cannot_be_merged_is_not_relaxed():
     assert replace(route, rest=0).merges(from_first_order=False)
 
 
+def test_all_in_cash_is_proven_without_splitting_every_row():
+    returns = factor_returns(20_000, 8, seed=3) * (np.arange(8) > 0)
+    problem = least_risk(superquantile, returns)
+    assert problem.solve(solver="SPQR") == pytest.approx(0, abs=1e-12)
+    assert problem.status == "optimal" and problem.solver_stats.extra_stats["rows"] < 500
+
+
 def test_the_start_is_reported(route):
     problem = least_risk(superquantile)
     problem.solve(solver="SPQR")

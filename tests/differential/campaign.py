@@ -11,11 +11,12 @@ def main():
     parser.add_argument("models", type=int)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--solvers", nargs="+", default=["SPQR_LBFGS", "SPQR"])
+    parser.add_argument("--time-limit", type=float, default=60, help="seconds for each solve")
     arguments = parser.parse_args()
     counts = Counter()
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.models):
         try:
-            verdicts = judge(seed, arguments.solvers, time_limit=20)
+            verdicts = judge(seed, arguments.solvers, time_limit=arguments.time_limit)
         except Exception as error:
             verdicts = {("any", "either"): f"crash: {error!r}"}
         for case, verdict in verdicts.items():

@@ -76,17 +76,27 @@ def judge(seed, solvers=("SPQR_LBFGS", "SPQR"), **options):
         }
 
 
+def _wrong_bound(model, status, best):
+    """SPQR's bounds hold whatever its status. Nothing may be better than its bound on the best."""
+    sign = 1 if isinstance(model.problem.objective, cp.Minimize) else -1
+    bound = model.problem.solver_stats.extra_stats.get("lower_bound" if sign > 0 else "upper_bound")
+    allowed = TOLERANCE["SPQR"] * abs(best) + FLOOR if status == "optimal" else 0
+    if bound is not None and sign * bound / model.factor > sign * best + allowed:
+        return f"wrong bound: {bound / model.factor:.10g}, beyond {best:.10g}"
+    return None
+
+
 def _verdict(seed, solver, disguised, expected, options):
     model = random_model(seed, disguised)
     problem, (status, best) = model.problem, expected
     try:
         problem.solve(solver=solver, **options)
     except cp.SolverError:
-        return UNSETTLED if status else NO_REFERENCE
+        return f"{UNSETTLED}: SolverError" if status else NO_REFERENCE
     if status is None:
         return NO_REFERENCE
     if problem.status not in SETTLED:
-        return UNSETTLED
+        return _wrong_bound(model, status, best) or f"{UNSETTLED}: {problem.status}"
     if problem.status != status:
         return f"wrong status: {problem.status}, not {status}"
     if status != "optimal":

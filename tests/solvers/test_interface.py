@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 from cvx_spqr import scenarios, smoothed_superquantile, superquantile
+from cvx_spqr.compiler.model import Model
+from cvx_spqr.solvers import proofs
 
 SOLVER = "SPQR_LBFGS"
 R = np.random.default_rng(0).standard_t(4, (400, 6)) / 100 + np.linspace(0, 0.003, 6)
@@ -200,3 +202,21 @@ def test_more_variables_than_a_dense_preconditioner_takes():
     risk = superquantile(-returns @ w, 0.8) + cp.sum_squares(w)
     problem = cp.Problem(cp.Minimize(risk), [cp.sum(w) == 1])
     assert problem.solve(solver=SOLVER) == pytest.approx(exact(problem), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("limits", "is_confined"),
+    [
+        (lambda w: [w >= 0, cp.sum(w) == 1], True),
+        (lambda w: [w <= 1, cp.sum(w) == 1], True),
+        (lambda w: [w >= 0, cp.sum(w) <= 1], True),
+        (lambda w: [w >= 0, cp.sum(w) >= 1], False),
+        (lambda w: [w >= 0, w[0] + w[1] - w[2] == 1], False),
+        (lambda w: [w[:2] >= 0, cp.sum(w) == 1], False),
+        (lambda w: [w >= 0, cp.sum(w) + cp.max(-2 * w) <= 1], False),
+    ],
+)
+def test_no_ray_is_sought_within_a_budget(limits, is_confined):
+    w = cp.Variable(3)
+    program = Model(cp.Problem(cp.Minimize(w[0]), limits(w))).compile()
+    assert proofs.is_confined(program) == is_confined
