@@ -11,7 +11,8 @@ import numpy as np
 from cvx_spqr.certify.audit import Audit, Auditor
 from cvx_spqr.certify.bounds import Bounds
 from cvx_spqr.certify.branching import GaveUp, Tree
-from cvx_spqr.certify.inner import Answer, ExactSolve
+from cvx_spqr.certify.inner import ExactSolve
+from cvx_spqr.certify.judging import Answer
 from cvx_spqr.certify.partition import Partition
 from cvx_spqr.certify.relaxation import Relaxation
 from cvx_spqr.certify.settings import Clock, Options

@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_spqr.certify.audit import Auditor
-from cvx_spqr.certify.inner import Answer, ExactSolve
+from cvx_spqr.certify.inner import ExactSolve
+from cvx_spqr.certify.judging import Answer
 from cvx_spqr.certify.relaxation import Block, Relaxation, every_row, one_cut, single_rows
 from cvx_spqr.certify.rows import Rows
 from cvx_spqr.certify.settings import Clock, Options

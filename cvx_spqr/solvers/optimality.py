@@ -18,7 +18,9 @@ from cvx_spqr.solvers.scales import Scales
 
 # The optimum is always sought at least this many radii away.
 _LEAST_DISTANCE = 1e-3
+# Guessed radii count for at most this many times the sizes that the variables really have.
 _MOST_GUESSED = 3
+# Rounding above this share of the objective at the origin does not make a value zero.
 _RESOLUTION = 1e-5
 # A gain this small beside the objective's spread is rounding in the gradient.
 _GRADIENT_ROUNDING = 1e-13
