@@ -19,8 +19,8 @@ _OBJECTIVE = 1e-5
 _PRIOR = 1e-7
 # An entry this many times below its row's largest starts to lose weight.
 _SMALL_ENTRY = 30
-# Around a point, a row that is met exactly can shrink its variables' units by far more than this.
-_UNEVEN = 1e-5
+# Around a point, a row that is met exactly can shrink its variables by far more than this.
+_UNEVEN = 1e-2
 
 
 @dataclass(frozen=True)

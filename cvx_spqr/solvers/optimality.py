@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvx_spqr.program.function import Local
-from cvx_spqr.program.graph import Node
+from cvx_spqr.program.graph import Node, ordered
 from cvx_spqr.program.smooth import Exp
 from cvx_spqr.program.tail import Tail
 from cvx_spqr.program.tape import Trace, Vectors
@@ -41,6 +41,8 @@ class Optimality:
     #: Each constraint's violation, in its own units and relative to its size.
     excess: np.ndarray
     relative_excess: np.ndarray
+    #: Whether the objective is zero and never negative, so that no constraint costs anything.
+    is_least: bool = False
 
     @property
     def residuals(self) -> dict[str, float]:
@@ -114,17 +116,20 @@ def assess(
     distance = min(max(_ratio(scale, linear_size), move, _LEAST_DISTANCE, 100 * eps), 1.0)
     gain_unit = max(scale / distance, _GRADIENT_ROUNDING * terms.objective / eps)
     stationarity = _ratio(scales.gain(adjoints[scales.program.x]), gain_unit)
-    if is_zero and scales.program.is_nonnegative:
+    if is_least := is_zero and scales.program.is_nonnegative:
         gap = stationarity = 0.0
     residuals = _ratio(gap, scale), violation, stationarity
-    return Optimality(value, *residuals, scale, gain_unit, excess, relative_excess)
+    return Optimality(value, *residuals, scale, gain_unit, excess, relative_excess, is_least)
 
 
 def _is_resolved(terms: Scales) -> bool:
     """Whether rounding is slight beside the model's constants. Far enough out, it hides them."""
-    tape = terms.tape
-    at_origin = tape.forward(tape.direct(np.zeros(terms.radius.size)))
-    constants = abs(float(at_origin.outputs[terms.program.objective][0]))
+    tape, program = terms.tape, terms.program
+    offsets = tape.direct(np.zeros(program.x.size))
+    own = set(ordered([program.objective], {program.x}))
+    if not any(offset.any() for node, offset in offsets.items() if node in own):
+        return True
+    constants = abs(float(tape.forward(offsets).outputs[program.objective][0]))
     return not 0 < constants < terms.rounding / _RESOLUTION
 
 

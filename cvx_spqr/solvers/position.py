@@ -70,7 +70,10 @@ class Position:
             self.measured = optimality.assess(self.scales, self._terms, *point)
 
     def result(self, status: str) -> Result:
-        iterate = Iterate(self.x, it.save(self.duals), self.units, self.width)
+        duals, constraints = self.duals, self.program.constraints
+        if status == it.OPTIMAL and self.measured.is_least:
+            duals = duals | {constraints: np.zeros_like(duals[constraints])}
+        iterate = Iterate(self.x, it.save(duals), self.units, self.width)
         return Result(status, iterate, self.measured)
 
 

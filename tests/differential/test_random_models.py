@@ -16,7 +16,8 @@ FAULTS = {
     "SPQR_LBFGS": {
         "infinity times zero along a ray": [7, 109, 181],
         "radii far from the solution's scale": [150, 891, 1395],
-        "an optimum of zero": [492, 569, 602, 834],
+        "an optimum of zero": [492, 569, 599, 602, 834],
+        "multipliers left over at an objective of zero": [1667],
         "a ray under a quadratic term": [228, 257, 977, 1049],
         "a power near 1 at its kink": [1391],
         "variables that only a norm connects": [3506],
