@@ -12,10 +12,13 @@ from cvx_spqr.solvers import bands
 from cvx_spqr.solvers.bands import GUARD_STRATA, Band, Split
 from cvx_spqr.solvers.cluster.blocks import Block, Picked, RemoteRows
 from cvx_spqr.solvers.cluster.samples import Sample, draw_sample
+from cvx_spqr.solvers.sampling import weighted_rows
 from cvx_spqr.solvers.scenario_rows import Expansion, ScenarioRows
 
 _ATTEMPTS = 4
 _FIRST_SAMPLE = 20_000
+# Steps between points that are all but optimal still carry about this share of a tail across.
+_LEAST_REACH = 0.02
 # The length of a first band with its guards, and of a later one with the rows that crossed.
 _REACHES_A_BAND = (4.5, 5.5)
 
@@ -29,6 +32,8 @@ class Sketch:
     x: np.ndarray | None = None
     high: float = np.inf
     merged_weight: float = 0.0
+    #: How many rows each row of the band stands for.
+    boosts: np.ndarray | None = None
 
 
 class _Report(NamedTuple):
@@ -191,6 +196,8 @@ def split(
     if forecast:
         reach = max(reach, min(3 * forecast.crossed, fitting), forecast.error)
         if dual is not None and sketch.band is not None:
+            least = min(int(_LEAST_REACH * weighted_rows(rows.node)), fitting)
+            reach, last = max(reach, least), replace(last, guarded=last.guarded and reach > least)
             excess = forecast.band_losses - forecast.level
             undecided = bands.undecided(excess, rows.weights_of(sketch.band), dual, last)
             cuts = replace(cuts, forced=np.union1d(last_kept[undecided], last.pinned))
@@ -236,19 +243,20 @@ def _assembled(
         merged.add(Expansion(value, dict(zip(rows.shared, gradients, strict=True)), hessian))
     by_row = ((report.boosts, report.was_merged, report.crossed) for report in reports)
     boosts, was_merged, crossed = map(np.concatenate, zip(*by_row, strict=True))
-    has_guards = bool(np.any(boosts > 1))
+    boosts, has_guards = boosts.astype(float), bool(np.any(boosts > 1))
     weights, carried = rows.weights_of(picked), None
-    weights = weights * boosts.astype(float) if has_guards else weights
+    weights = weights * boosts if has_guards else weights
     if dual is not None and last.kept is not None:
         carried = was_merged * weights
         _, here, there = np.intersect1d(picked.rows, last.kept, True, return_indices=True)
-        carried[here] = dual[there]
+        # A row keeps the share of its cap that it had, also if it becomes or stops being a guard.
+        carried[here] = dual[there] * (boosts[here] / last.sketch.boosts[there])
     band = replace(
         last,
         kept=picked.rows,
         pinned=bands.union(last.pinned, picked.rows[crossed]),
         is_relaxation=not has_guards and (now.expansion_is_below or not sketch.merged_weight),
-        sketch=sketch,
+        sketch=replace(sketch, boosts=boosts),
     )
     kept = rows.argument(picked) if picked.rows.size else None
     used = sketch.merged_weight - sum(report.guarded_weight for report in reports)
