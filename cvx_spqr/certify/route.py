@@ -7,7 +7,7 @@ import cvxpy as cp
 import scipy.sparse as sp
 
 from cvx_spqr.certify.skeleton import Skeleton
-from cvx_spqr.modeling.trees import walk
+from cvx_spqr.modeling.trees import is_opaque, walk
 
 # Sizes in matrix entries, with each row counting for some more. Below the first, the epigraph
 # form is the fastest route. Below the second, loading the first-order kernels does not pay.
@@ -52,7 +52,8 @@ class Route:
             else:
                 whole.append(tail.losses)
         varying = [n for n in walk(whole) if isinstance(n, cp.Expression) and not n.is_constant()]
-        data = {id(arg): arg for node in varying for arg in node.args if arg.is_constant()}
+        args = (arg for node in varying if not is_opaque(node) for arg in node.args)
+        data = {id(arg): arg for arg in args if arg.is_constant()}
         rest = sum(_entries(c.value if isinstance(c, cp.Constant) else c) for c in data.values())
         rest += _ROW_OVERHEAD * max((node.size for node in varying), default=0)
         is_integer = has_integers(problem)

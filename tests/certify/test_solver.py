@@ -171,6 +171,14 @@ def test_all_in_cash_is_proven_without_splitting_every_row():
     assert problem.status == "optimal" and problem.solver_stats.extra_stats["rows"] < 500
 
 
+def test_an_indicator_holds_constraints_and_not_expressions(route):
+    w = cp.Variable(8)
+    cost = superquantile(-R @ w, 0.9) + cp.transforms.indicator([w >= 0.1])
+    best = cp.Problem(cp.Minimize(plain_superquantile(-R @ w, 0.9)), [cp.sum(w) == 1, w >= 0.1])
+    value = cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1]).solve(solver="SPQR")
+    assert value == pytest.approx(best.solve(solver="CLARABEL"), rel=1e-6)
+
+
 def test_the_start_is_reported(route):
     problem = least_risk(superquantile)
     problem.solve(solver="SPQR")
