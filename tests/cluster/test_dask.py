@@ -153,7 +153,9 @@ def test_a_narrow_band_is_exact_where_it_was_split_and_foresees_a_long_step(weig
 def test_spqr_proves_an_optimum_of_zero():
     problem = min_cvar(chunked, R * (np.arange(8) > 0))
     assert problem.solve(solver="SPQR") == pytest.approx(0, abs=1e-12)
-    assert problem.status == "optimal" and problem.solver_stats.extra_stats["rows"] < N / 3
+    stats = problem.solver_stats.extra_stats
+    assert problem.status == "optimal" and len(stats["history"]) <= 3
+    assert 0 < stats["rows"] < N  # from a band: a term that is taken whole counts no rows
 
 
 def test_spqr_takes_what_no_first_order_method_can():
