@@ -145,9 +145,17 @@ class ExactSolve:
         The least stretch that makes them feasible is easier to find than a solver's own proof.
         """
         verdict = self._feasibility_in(self._centred)
-        if verdict in (cp.OPTIMAL, cp.INFEASIBLE) or self._clock.expired():
+        if verdict == cp.INFEASIBLE:
             return verdict
-        return self._feasibility_in(self._first)
+        if self._clock.expired():
+            return cp.USER_LIMIT
+        # Units around one point can make a large stretch look like none.
+        second = self._feasibility_in(self._first)
+        if verdict != cp.OPTIMAL:
+            return second
+        if second == cp.INFEASIBLE:
+            return cp.SOLVER_ERROR if self.has_extreme_units else second
+        return verdict
 
     def _feasibility_in(self, units: scaling.Scaled) -> str:
         if self._program.whole.size:

@@ -28,6 +28,7 @@ FAULTS = {
     },
     "SPQR": {
         "units around one point, as proof of infeasibility": [10009, 12590],
+        "units around one point, as proof of feasibility": [4020],
         "units around one point, that hide a variable": [1391, 1408],
         "an optimum of zero": [262, 353, 602, 1141],
         "a ray that the solver does not vouch for": [3494],
