@@ -217,7 +217,8 @@ class Search:
             return cp.INFEASIBLE_INACCURATE
         best = bounds.best
         is_usable = best and best.violation <= _NEARLY and best.objective < np.inf
-        return cp.OPTIMAL_INACCURATE if is_usable else cp.SOLVER_ERROR
+        failure = cp.USER_LIMIT if self._clock.expired() else cp.SOLVER_ERROR
+        return cp.OPTIMAL_INACCURATE if is_usable else failure
 
     def users_bounds(self) -> dict[str, float]:
         lower, upper = sorted(self._skeleton.sense * float(b) for b in self.bounds.interval())
