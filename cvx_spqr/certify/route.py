@@ -1,15 +1,13 @@
 """Whether merging scenarios pays, and a first-order start, judged by the size of a model."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
-import scipy.sparse as sp
 
 from cvx_spqr.certify.skeleton import Skeleton
 from cvx_spqr.modeling.trees import is_opaque, walk
 
-# Sizes in matrix entries, with each row counting for some more. Below the first, the epigraph
+# Sizes in stored entries, with each row counting for some more. Below the first, the epigraph
 # form is the fastest route. Below the second, loading the first-order kernels does not pay.
 _ROW_OVERHEAD = 20
 _LEAST_TO_MERGE = 150_000
@@ -29,10 +27,6 @@ def has_integers(problem: cp.Problem) -> bool:
     )
 
 
-def _entries(matrix: Any) -> int:
-    return matrix.nnz if sp.issparse(matrix) else matrix.size
-
-
 @dataclass(frozen=True)
 class Route:
     """The size of what can be merged, and of the `rest`, which every exact solve takes whole."""
@@ -47,14 +41,14 @@ class Route:
         mergeable, whole = 0, [skeleton.objective, *skeleton.constraints]
         for tail in skeleton.tails:
             if tail.rows:
-                mergeable += sum(_entries(term.matrix) for term in tail.rows.linear_terms())
+                mergeable += sum(term.matrix.size for term in tail.rows.linear_terms())
                 mergeable += _ROW_OVERHEAD * tail.size
             else:
                 whole.append(tail.losses)
         varying = [n for n in walk(whole) if isinstance(n, cp.Expression) and not n.is_constant()]
         args = (arg for node in varying if not is_opaque(node) for arg in node.args)
         data = {id(arg): arg for arg in args if arg.is_constant()}
-        rest = sum(_entries(c.value if isinstance(c, cp.Constant) else c) for c in data.values())
+        rest = sum((c.value if isinstance(c, cp.Constant) else c).size for c in data.values())
         rest += _ROW_OVERHEAD * max((node.size for node in varying), default=0)
         is_integer = has_integers(problem)
         cost = _BRANCHING if is_integer else 1 if problem.is_qp() else _CONES
