@@ -9,7 +9,8 @@ import numpy as np
 from cvx_spqr.evidence.iterate import SavedDuals
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.functions.function import Local
-from cvx_spqr.program.graph import Node, Program
+from cvx_spqr.program.functions.linear import RunningSum
+from cvx_spqr.program.graph import Affine, Node, Program
 from cvx_spqr.program.simplify import Batch
 from cvx_spqr.program.tape import Tape
 from cvx_spqr.sampling.peaks import peaks_among, relaxed
@@ -35,11 +36,16 @@ def by_original_node(saved: SavedDuals) -> Pieces:
     return pieces
 
 
+def _scanned(runs: Affine, length: int) -> Affine:
+    """Running sums by a scan. As a matrix over the shifts they would take many times the data."""
+    return Node(RunningSum(length), runs).output
+
+
 def derivatives(
     program: Program, shifts: Node, x: np.ndarray, saved: SavedDuals, objective_weight: float
 ) -> np.ndarray:
     """The Lagrangian's gradient in the `shifts` of the probes. Merged rows take subgradients."""
-    program, pieces = relaxed(program, peaks_among(saved)), by_original_node(saved)
+    program, pieces = relaxed(program, peaks_among(saved), _scanned), by_original_node(saved)
 
     def frozen(node: Node, z: np.ndarray) -> Local:
         value, slope = node.function.exact(z)

@@ -107,7 +107,7 @@ class _Attempt:
                 return self._after_no_optimum(result, bands)
             if max(result.measured.gap, result.measured.violation) <= tuning.useful_error:
                 progress.start = "first_order"
-                return self._from_near(result, bands)
+                return self._from_near(result, bands, eps)
             progress.log.fall_back("subsample")
         progress.start = "subsample" if working_set.is_partial else last and "last_solution"
         status = self.loop.run(working_set.first(start))
@@ -153,7 +153,8 @@ class _Attempt:
         run = Run(Settings(eps, time_limit=limit, seed=options.seed), patience=patience)
         return solve_program(self._program, start, "SPQR_LBFGS", run)
 
-    def _from_near(self, result: Result, bands: Bands) -> str | None:
+    def _from_near(self, result: Result, bands: Bands, eps: float) -> str | None:
+        """Prove a first-order point that was solved to `eps`, or go on from it exactly."""
         working_set, iterate, self._engine.is_near = self.working_set, result.iterate, True
         here = working_set.resumed(iterate, bands, 0.0 if result.status == cp.OPTIMAL else 1.0)
         certificate = self._offered(here, result)
@@ -161,6 +162,13 @@ class _Attempt:
             self.loop.last = here
             self._progress.has_merged = not here.is_whole
             return cp.OPTIMAL
+        if result.status == cp.OPTIMAL and here.is_whole and eps > tuning.least_first_order_eps:
+            # An exact solve would read every row, so more digits are the cheaper proof.
+            # A semideviation of 20,000 rows takes six times as long without them.
+            finer = tuning.least_first_order_eps
+            closer, its_bands = self._first_order(State(iterate, bands), finer)
+            if closer.status == cp.OPTIMAL:
+                return self._from_near(closer, its_bands, finer)
         working_set.reprice(certificate, Columns.every(self._program), may_fix=True)
         return self.loop.run(here, 0.0, is_near=True)
 

@@ -40,6 +40,21 @@ class Total(Function):
         return None
 
 
+class RunningSum(Function):
+    """The cumulative sum of each run of `length` entries. It serves for gradients alone."""
+
+    is_rowwise = False
+
+    def __init__(self, length: int) -> None:
+        self.length = length
+
+    def exact(self, z: np.ndarray) -> Local:
+        return z.reshape(-1, self.length).cumsum(axis=1).ravel(), _NO_SLOPE
+
+    def vjp(self, slope: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+        return self.exact(adjoint[::-1])[0][::-1]
+
+
 class Product(Function):
     """`data @ Z` for an input Z of `columns` columns. The data is never copied whole.
 
