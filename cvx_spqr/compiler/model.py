@@ -18,9 +18,7 @@ from cvx_spqr.compiler import (
     scan_rules,
 )
 from cvx_spqr.compiler.builder import Builder, unsupported
-from cvx_spqr.compiler.probes import derivatives
 from cvx_spqr.compiler.zero_caps import sharpened
-from cvx_spqr.evidence.iterate import SavedDuals
 from cvx_spqr.modeling import constants
 from cvx_spqr.modeling.atoms import Recognised
 from cvx_spqr.modeling.probe import Probe
@@ -102,9 +100,7 @@ class Model:
             program = measure_rules.with_levels_merged(build, program, self._atom_ids)
         return program
 
-    def probed(
-        self, x: np.ndarray, saved: SavedDuals, objective_weight: float
-    ) -> dict[int, np.ndarray]:
+    def probed(self, gradient: Callable[[Program, Node], np.ndarray]) -> dict[int, np.ndarray]:
         """Each probe's derivative by its id, from a second program in which they can be shifted."""
         twin, ends = copy.copy(self), np.cumsum([0, *map(math.prod, self.probes.values())]).tolist()
         build = twin._build = Builder(
@@ -112,7 +108,7 @@ class Model:
         )
         build.shifts = shifts = Node.variables(ends[-1])
         build.shifted = dict(zip(self.probes, map(slice, ends, ends[1:]), strict=False))
-        found = derivatives(twin._graph(), shifts, x, saved, objective_weight)
+        found = gradient(twin._graph(), shifts)
         return {key: found[build.shifted[key]].reshape(shape) for key, shape in self.probes.items()}
 
     def _block(self, constraint: Any) -> _Block:

@@ -59,3 +59,20 @@ def derivatives(
     trace = tape.forward(tape.direct(x, np.zeros(shifts.size)), frozen)
     seeds = {objective: np.array([objective_weight]), constraints: np.ones(constraints.size)}
     return tape.backward(trace, seeds)[shifts]
+
+
+def derivatives_of_sign(program: Program, shifts: Node) -> np.ndarray:
+    """The same gradient where the proof is only that the objective is never negative.
+
+    Zero is then the minorant of each function that gives it that sign, and no constraint has a
+    price. The sums and risks above those functions still pass their weights down.
+    """
+
+    def floored(node: Node, z: np.ndarray) -> Local:
+        if node.function.is_positive:
+            return np.zeros(node.size), np.zeros(z.size)
+        return node.function.exact(z)
+
+    tape, x = Tape([program.objective], [program.x, shifts]), np.zeros(program.x.size)
+    trace = tape.forward(tape.direct(program.clip(x), np.zeros(shifts.size)), floored)
+    return tape.backward(trace, {program.objective: np.ones(1)})[shifts]

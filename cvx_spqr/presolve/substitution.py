@@ -122,7 +122,9 @@ class Substitution:
         # The objective has no part in a proof that there is no optimum.
         objective = 0.0 if outcome.status in cp.settings.INF_OR_UNB else 1.0
         is_solved = outcome.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-        has_point, has_duals = bool(primal) or is_solved, self._has_duals and (dual or is_solved)
+        # A rewritten problem may have no variable or no constraint left to give a value to.
+        has_point = bool(primal) or is_solved
+        has_duals = self._has_duals and (dual or is_solved or outcome.status == cp.UNBOUNDED)
         ray = stats.pop("ray", None)
         far = {key: FAR * part for key, part in ray.items()} if ray and self._is_linear else {}
         with np.errstate(all="ignore"):

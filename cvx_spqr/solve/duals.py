@@ -1,7 +1,9 @@
 """The duals of a program, in the terms of the problem that it was compiled from."""
 
+from functools import partial
+
 from cvx_spqr.compiler.model import Model
-from cvx_spqr.compiler.probes import by_original_node
+from cvx_spqr.compiler.probes import by_original_node, derivatives, derivatives_of_sign
 from cvx_spqr.evidence.iterate import Iterate, SavedDuals
 from cvx_spqr.methods.driver import tail_weights
 from cvx_spqr.modeling.probe import LATER
@@ -28,6 +30,14 @@ def users_duals(
 
     def probed() -> Point:
         split = {n.key: (None, tail_weights(n, saved, bands)) for n in nodes if n.key in bands}
-        return model.probed(at.x, saved | split, objective_weight)
+        return model.probed(
+            partial(derivatives, x=at.x, saved=saved | split, objective_weight=objective_weight)
+        )
 
     return duals | {LATER: probed} if model.probes else duals
+
+
+def duals_of_sign(model: Model) -> Point:
+    """The duals that prove a bound of zero on an objective that is never negative."""
+    duals: Point = model.zero_dual()
+    return duals | {LATER: partial(model.probed, derivatives_of_sign)} if model.probes else duals

@@ -79,6 +79,8 @@ class ByPivots:
         return rows * (width + 10) <= tuning.simplex_entries and is_polyhedral(program)
 
     def solve(self, tolerance: float, should_stop: Callable[[], bool]) -> Trial:
+        if not self._form.columns.size:  # every term has a weight of zero
+            return Trial(cp.SOLVER_ERROR)
         method, width = Simplex(self._form), self._program.x.size
         if not method.run(should_stop):
             return Trial(cp.SOLVER_ERROR)

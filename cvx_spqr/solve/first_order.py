@@ -21,7 +21,7 @@ from cvx_spqr.program.graph import Program
 from cvx_spqr.runtime import threads
 from cvx_spqr.runtime.clock import OutOfTime
 from cvx_spqr.sampling.working_set import Bands
-from cvx_spqr.solve.duals import users_duals
+from cvx_spqr.solve.duals import duals_of_sign, users_duals
 
 
 @dataclass
@@ -123,10 +123,14 @@ def _outcome(model: Model, program: Program, result: Result, bands: Bands) -> Ou
     if result.status == it.UNBOUNDED:
         # The multipliers that go with a ray are zero, and Clarabel leaves them so.
         return Outcome(result.status, -model.sense * np.inf, dual=model.zero_dual())
-    # The objective has no part in a proof of infeasibility, nor in the prices of a bound of zero.
-    has_objective = not (result.status == it.INFEASIBLE or result.measured.is_least)
-    duals = completed(users_duals(model, program, result.iterate, bands, float(has_objective)))
     if result.status == it.INFEASIBLE:
-        return Outcome(result.status, model.sense * np.inf, dual=duals)
+        # The objective has no part in a proof of infeasibility.
+        proof = completed(users_duals(model, program, result.iterate, bands, 0.0))
+        return Outcome(result.status, model.sense * np.inf, dual=proof)
+    duals = completed(
+        duals_of_sign(model)
+        if result.measured.is_least
+        else users_duals(model, program, result.iterate, bands)
+    )
     value = model.sense * result.measured.objective + 0.0
     return Outcome(result.status, value, model.primal(result.iterate.x), duals)

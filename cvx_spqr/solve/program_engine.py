@@ -15,7 +15,7 @@ from cvx_spqr.sampling.columns import Columns
 from cvx_spqr.sampling.working_set import Reduction
 from cvx_spqr.solve.certificate import Certificate
 from cvx_spqr.solve.certified_loop import Trial
-from cvx_spqr.solve.duals import users_duals
+from cvx_spqr.solve.duals import duals_of_sign, users_duals
 from cvx_spqr.solve.exact_methods import ByInteriorPoints, ByPivots, ExactMethod
 
 # An objective of zero is measured in this share of its terms, since they may be all offset.
@@ -112,7 +112,7 @@ class ProgramEngine:
     def offer_sign(self) -> None:
         """An objective that is never negative has a bound of zero, with no price on anything."""
         if self._program.is_nonnegative:
-            self._progress.bounds.offer_bound(0.0, self._model.zero_dual(), is_rigorous=True)
+            self._progress.bounds.offer_bound(0.0, duals_of_sign(self._model), is_rigorous=True)
 
     def _offer_bound(self, here: Reduction, certificate: Certificate) -> None:
         """The rigorous bound and, if that falls short where the Lagrangian does not, the other."""

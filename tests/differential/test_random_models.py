@@ -80,6 +80,19 @@ def test_former_fault(solver, seed):
     assert set(judge(seed, [solver]).values()) == {AGREES}
 
 
+@needs_broad_family
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(2_201_312, id="unbounded, with no constraint left after presolve"),
+        pytest.param(2_201_458, id="a hand-written tail of losses that are all zero"),
+        pytest.param(2_201_943, id="Parameters of zero leave no hinge"),
+    ],
+)
+def test_former_fault_of_a_broad_model(seed):
+    assert set(judge(seed).values()) == {AGREES}
+
+
 def test_a_point_so_far_out_that_its_scales_overflow_is_not_optimal():
     x = cp.Variable(2)
     program = Model(cp.Problem(cp.Minimize(superquantile(x + 1, 0.5) - x[0] / 2))).compile()
