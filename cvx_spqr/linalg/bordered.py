@@ -99,12 +99,12 @@ def _subtract_sparse_gram(
     rows: np.ndarray,
     schur: np.ndarray,
 ) -> None:
-    """Y's entries come column by column, so that one row of `schur` at a time is in the cache."""
+    """The upper triangle. Y's entries come by columns, so a row of `schur` stays in the cache."""
     starts, columns, values = structure.y_starts, structure.y_columns, factors.y_sparse
     for index in range(entries.size):
         entry, row = entries[index], rows[index]
         target, factor = schur[columns[entry]], factors.signs[row] * values[entry]
-        for other in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+        for other in range(np.uint64(entry), np.uint64(starts[row + 1])):
             target[np.uint32(columns[other])] -= factor * values[other]
 
 
@@ -191,6 +191,15 @@ def _add(target: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: np.n
     target[np.ix_(rows, columns) if are_lists else (first, second)] += values
 
 
+def _by_column(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """Sort each row of Y, and list its entries column by column, with their rows."""
+    starts, width = structure.y_starts, structure.order.size
+    rows, columns = np.repeat(np.arange(starts.size - 1), np.diff(starts)), structure.y_columns
+    columns[: rows.size] = np.sort(rows * width + columns[: rows.size]) % width
+    entries = np.argsort(columns[: rows.size], kind="stable")
+    return entries.astype(np.uint32), rows[entries].astype(np.uint32)
+
+
 class BorderedLdl:
     """Solves with a matrix plus any diagonal that makes it quasi-definite with these `signs`.
 
@@ -219,11 +228,7 @@ class BorderedLdl:
         self._corner: np.ndarray | None = None
         for block in matrix.blocks:
             self._place(structure.place[block.rows], structure.place[block.columns], block, slots)
-        entries = np.argsort(structure.y_columns[: structure.y_starts[-1]], kind="stable")
-        self._by_column = (
-            entries,
-            np.repeat(np.arange(interior), np.diff(structure.y_starts))[entries],
-        )
+        self._by_column = _by_column(structure)
         filled = structure.column_starts[-1]
         read = self._coupling.size + self._border.size**2 + 10 * (matrix.values.size + order.size)
         self.solves_per_factor = cost / (_READING_COST * read)
@@ -268,6 +273,7 @@ class BorderedLdl:
 
     def factor(self, diagonal: np.ndarray) -> None:
         size, factors = self._border.size, self._factors
+        self._schur: SaddlePoint | None = None  # two factors of a wide border are not held at once
         schur = np.zeros((size, size)) if self._corner is None else self._corner.copy()
         matrix = self.values, diagonal, self._coupling
         _eliminate(self._graph, self._structure, factors, *matrix, schur)
@@ -277,11 +283,13 @@ class BorderedLdl:
         if self._negative < len(factors.y_dense):
             schur -= gram(factors.y_dense[self._negative :])
         if size:
-            self._schur = SaddlePoint(schur if self._sign > 0 else -schur, self._split)
+            self._schur = SaddlePoint(
+                schur if self._sign > 0 else np.negative(schur, schur), self._split
+            )
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         work = _forward(self._structure, self._factors, vector)
-        if self._border.size:
+        if self._schur is not None:
             border = work[-self._border.size :]
             border[:] = self._sign * self._schur.solve(border)
         return _backward(self._structure, self._factors, work)

@@ -75,6 +75,47 @@ def weighted_row_sum(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 @kernel()
+def sparse_row_sum(
+    indptr: np.ndarray, columns: np.ndarray, values: np.ndarray, weights: np.ndarray, width: int
+) -> np.ndarray:
+    """`weights @ matrix` for a CSR matrix, without reading the rows of weight zero."""
+    total = np.zeros(width)
+    for row in range(weights.size):
+        weight = weights[row]
+        if weight != 0:
+            for at in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                total[np.uint64(columns[at])] += weight * values[at]
+    return total
+
+
+@kernel()
+def share_within_runs(
+    z: np.ndarray,
+    centre: np.ndarray,
+    mu: np.ndarray,
+    order: np.ndarray,
+    weights: np.ndarray,
+    masses: np.ndarray,
+    edges: np.ndarray,
+) -> np.ndarray:
+    """The duals of a smoothed spectral risk. Each run of ranks shares out its own `weights`.
+
+    Differences from the first row of a run keep the digits that the levels themselves would lose.
+    """
+    dual = np.zeros(z.size)
+    for run in range(edges.size - 1):
+        first, surplus, mass = z[order[edges[run]]], 0.0, 0.0
+        for rank in range(edges[run], edges[run + 1]):
+            row = order[rank]
+            dual[row] = (z[row] - first) / mu[row] + (centre[row] - weights[rank])
+            surplus, mass = surplus + dual[row], mass + masses[rank]
+        for rank in range(edges[run], edges[run + 1]):
+            row = order[rank]
+            dual[row] = weights[rank] + (dual[row] - surplus / mass * masses[rank])
+    return dual
+
+
+@kernel()
 def resort(order: np.ndarray, levels: np.ndarray, most_moves: int) -> bool:
     """Mend an order that was right for nearby levels, by insertion. Give up after many moves."""
     ranked = np.empty(order.size)

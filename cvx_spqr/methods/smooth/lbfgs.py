@@ -3,6 +3,7 @@
 from collections import deque
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from cvx_spqr.evidence.metric import most_rows
 from cvx_spqr.linalg.definite import Blocks, Definite, Dense, Diagonal, LowRank, Sparse
@@ -28,13 +29,13 @@ class _InverseHessian:
                 self.factor = curvature / float(change @ self.metric.solve(change))
 
     def times(self, gradient: np.ndarray) -> np.ndarray:
-        shares = []
+        shares, gradient = [], gradient.copy()
         for step, change, weight in reversed(self.pairs):
             shares.append(weight * (step @ gradient))
-            gradient = gradient - shares[-1] * change
+            gradient = daxpy(change, gradient, a=-shares[-1])
         result = self.factor * self.metric.solve(gradient)
         for (step, change, weight), share in zip(self.pairs, reversed(shares), strict=True):
-            result = result + (share - weight * (change @ result)) * step
+            result = daxpy(step, result, a=share - weight * (change @ result))
         return result
 
 

@@ -1,6 +1,7 @@
 """Linear functions that stay nodes: the product with the user's data, and long sums."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,7 @@ from cvx_spqr.runtime.threads import in_parallel, row_parts
 
 _NO_SLOPE = np.empty(0)
 _BLOCK_ENTRIES = 1 << 16  # a converted or squared block stays in the cache
+_KERNEL_ENTRIES = 200_000  # a shorter sparse matrix is not worth loading a kernel for
 
 
 class Total(Function):
@@ -112,6 +114,12 @@ class Product(Function):
         data = self.data
         return isinstance(data, np.ndarray) and data.dtype == np.float64 and data.flags.c_contiguous
 
+    @property
+    def _is_long_sparse(self) -> bool:
+        data = self.data
+        is_rows = ops.is_sparse(data) and data.format == "csr" and data.dtype == np.float64
+        return is_rows and self.columns == 1 and data.size >= _KERNEL_ENTRIES
+
     def _shaped(self, vector: np.ndarray) -> np.ndarray:
         return vector if self.columns == 1 else vector.reshape(-1, self.columns)
 
@@ -148,6 +156,9 @@ class Product(Function):
         if self._stays_remote:
             assert isinstance(self.data, Remote)
             return self.data.times(right, square=square, transposed=True).ravel()
+        if self._is_long_sparse and not square:
+            csr: Any = self.data
+            return kernels.sparse_row_sum(csr.indptr, csr.indices, csr.data, vector, csr.shape[1])
         if self._is_plain and not square:
 
             def part(rows: slice) -> np.ndarray:

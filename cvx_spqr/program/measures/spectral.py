@@ -74,23 +74,18 @@ class Spectral(RiskMeasure):
     def smoother(self, centre: np.ndarray, mu: np.ndarray) -> Callable[[np.ndarray], Local]:
         """One sort and one isotonic regression. It needs `mu` inverse to the probabilities."""
         lifts, is_even = mu * centre, isinstance(self.row_weights, float)
+        heaviest, ones = centre.argmax(), np.ones(centre.size)
 
         def smoothed(z: np.ndarray) -> Local:
             if not np.isfinite(z.sum()):
                 return self.exact(z)
-            levels = z - z[centre.argmax()] + lifts
+            levels = z - z[heaviest] + lifts
             order, probabilities, weights = self._ranked(levels)
             stiffness = mu[0] if is_even else mu[order]
             excess = levels[order] - stiffness * weights
             edges = isotonic_regression(excess, weights=None if is_even else probabilities).blocks
-            # The rows of a run share their weights. Their differences keep their digits.
-            starts, lengths, ranked = edges[:-1], np.diff(edges), z[order]
-            moves = (ranked - np.repeat(ranked[starts], lengths)) / stiffness
-            moves += centre[order] - weights
-            masses = lengths if is_even else np.add.reduceat(probabilities, starts)
-            surplus = np.repeat(np.add.reduceat(moves, starts) / masses, lengths)
-            dual = np.zeros(z.size)
-            dual[order] = weights + (moves - (surplus if is_even else surplus * probabilities))
+            masses = ones if is_even else probabilities
+            dual = kernels.share_within_runs(z, centre, mu, order, weights, masses, edges)
             return self.penalised(z, dual, centre, mu)
 
         return smoothed
