@@ -26,6 +26,8 @@ from cvx_spqr.sampling.working_set import Bands, Reduction, WorkingSet
 
 # A start with a larger error or more rounding than this would only pass on its wrong scales.
 _TOO_FAR, _MOST_NOISE = 30, 1e-6
+# Duals that leave a larger gap may belong to other data.
+_STALE_GAP = 0.3
 # A point that has gone this many radii without reaching an optimum is running off.
 _RAN_OFF = 1000
 _CHEAP = replace(SMOOTHED, long_rows=6000, long_rows_per_column=20)
@@ -78,6 +80,11 @@ def _is_at(kinks: np.ndarray, at: Iterate) -> np.ndarray:
 
 def _warm_or_cold(program: Program, start: Iterate, eps: float) -> Position:
     here = Position(program, start, eps)
+    if start.width and here.measured.gap > _STALE_GAP:
+        # A rolling window moves every scenario to another row, away from its dual.
+        prices = {key: dual for key, dual in start.duals.items() if key == program.constraints.key}
+        fresh = Position(program, replace(start, duals=prices), eps)
+        here = min(here, fresh, key=lambda position: position.measured.distance)
     if start.x.any() and not _is_near(here.measured):
         return Position(program, Iterate(np.zeros(program.x.size)), eps)
     return here
