@@ -117,6 +117,8 @@ class Program:
     sizes: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    #: Whether it is a reduction of a program that `is_nonnegative`. Its own form may not show it.
+    reduces_nonnegative: bool = False
 
     @property
     def roots(self) -> tuple[Node, Node]:
@@ -133,7 +135,9 @@ class Program:
 
     @cached_property
     def is_nonnegative(self) -> bool:
-        """Whether the objective's form shows that it is never negative."""
+        """Whether an objective of zero is the least that the user's model can have."""
+        if self.reduces_nonnegative:
+            return True
         known: set[Node] = set()
         for node in ordered([self.objective], {self.x}):
             terms = node.input.terms

@@ -123,6 +123,9 @@ class Drawdowns:
     def __init__(self, program: Program, x: np.ndarray, most_share: float) -> None:
         """A drawdown stays whole if, at `x`, more than a share of its days carry weight."""
         self._whole = self.program = program
+        self._most_share = most_share
+        #: Whether that many days have since needed a peak, as where nearly all falls are zero.
+        self.is_crowded = False
         self._nodes = [node for node in program.nodes if isinstance(node.function, RunningFall)]
         self._peaks: dict[Hashable, Peaks] = {}
         self._sums = functools.lru_cache(len(self._nodes))(running_sums)
@@ -177,6 +180,9 @@ class Drawdowns:
             if self._peaks[node.key].lacks(found[0], found[2][found[0]])
         }
         if lacking:
+            self.is_crowded |= any(
+                days.size > self._most_share * node.size for node, (days, *_) in lacking.items()
+            )
             self._adopt(lacking)
         return bool(lacking)
 

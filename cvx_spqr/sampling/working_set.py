@@ -81,6 +81,7 @@ class WorkingSet:
         sizing: Sizing = EXACT,
     ) -> None:
         self.whole_program, self._rng, self._must_relax = program, rng, must_relax
+        program = replace(program, reduces_nonnegative=program.is_nonnegative)
         # At a random point, unlike at zero, the days do not tie.
         anywhere = program.clip(np.random.default_rng(0).random(program.x.size))
         self._drawdowns = Drawdowns(program, anywhere, sizing.weighted_days)
@@ -115,6 +116,11 @@ class WorkingSet:
     @property
     def has_peaks(self) -> bool:
         return bool(self._drawdowns)
+
+    @property
+    def has_too_many_peaks(self) -> bool:
+        """Whether the chain of a drawdown would now be smaller than its candidate peaks."""
+        return self._drawdowns.is_crowded
 
     @property
     def is_partial(self) -> bool:

@@ -66,7 +66,7 @@ class CertifiedLoop:
         self._null_steps = tuning.null_steps * is_near
         self._load(first, tolerance)
         while not self._progress.is_exhausted:
-            if not self._step():
+            if self._set.has_too_many_peaks or not self._step():
                 return self._status
         return cp.USER_LIMIT
 

@@ -22,7 +22,7 @@ from cvx_spqr.runtime.clock import OutOfTime
 from cvx_spqr.runtime.settings import Settings
 from cvx_spqr.runtime.tuning import tuning
 from cvx_spqr.sampling.columns import Columns
-from cvx_spqr.sampling.sizing import EXACT, UNSPLIT
+from cvx_spqr.sampling.sizing import EXACT, UNSPLIT, Sizing
 from cvx_spqr.sampling.working_set import Bands, Reduction, WorkingSet
 from cvx_spqr.solve.certificate import Certificate
 from cvx_spqr.solve.certified_loop import CertifiedLoop
@@ -74,14 +74,22 @@ class _Attempt:
         sizing = UNSPLIT if self._pivots else EXACT
         if not all(has_epigraph(node.function) for node in program.nodes):
             sizing = replace(sizing, weighted_days=1.0)  # first-order duals refer to peaks
-        rng = np.random.default_rng(progress.options.seed)
-        self.working_set = WorkingSet(program, rng, sizing=sizing)
         self._engine = ProgramEngine(model, program, progress)
-        self.loop = CertifiedLoop(self.working_set, self._engine, progress)
+        self._work_with(sizing)
+
+    def _work_with(self, sizing: Sizing) -> None:
+        rng = np.random.default_rng(self._progress.options.seed)
+        self.working_set = WorkingSet(self._program, rng, sizing=sizing)
+        self.loop = CertifiedLoop(self.working_set, self._engine, self._progress)
 
     def status(self, last: tuple[Iterate, Bands, Columns] | None) -> str | None:
         try:
-            return self._exactly(last)
+            status = self._exactly(last)
+            if status is None and self.working_set.has_too_many_peaks:
+                self._progress.log.fall_back("whole_chain")
+                self._work_with(replace(EXACT, weighted_days=-1.0))
+                status = self._exactly(None)
+            return status
         except TooCostly:
             # Where no factorisation is cheap, a ridge term lets first-order duals prove the gap.
             origin = Iterate(self._program.clip(np.zeros(self._program.x.size)))
@@ -111,7 +119,8 @@ class _Attempt:
             progress.log.fall_back("subsample")
         progress.start = "subsample" if working_set.is_partial else last and "last_solution"
         status = self.loop.run(working_set.first(start))
-        if status is None and self.loop.last is None and not starts_first_order:
+        is_lost = self.loop.last is None and not working_set.has_too_many_peaks
+        if status is None and is_lost and not starts_first_order:
             # Exact methods only run off where there is no optimum. First-order steps tell why.
             progress.log.fall_back("first_order_proof")
             result, bands = self._first_order(State(start), eps)

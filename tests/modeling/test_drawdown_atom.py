@@ -133,6 +133,18 @@ def test_infeasible_unbounded_and_riskless(n, solver):
     assert bounded.status == riskless.status == "optimal"
 
 
+@pytest.mark.parametrize(("solver", "rate"), [("SPQR", 1e-3), ("SPQR_LBFGS", 0.0)])
+def test_beside_cash_the_days_tie_at_zero_and_need_no_peaks(solver, rate):
+    risky = np.random.default_rng(2).normal(5e-4, 0.01, (8000, 8))
+    w = cp.Variable(9, nonneg=True)
+    falls = drawdown(np.c_[risky, np.full(8000, rate)] @ w)
+    problem = cp.Problem(cp.Minimize(superquantile(falls, 0.95)), [cp.sum(w) == 1])
+    assert problem.solve(solver=solver) == pytest.approx(0, abs=1e-10)
+    stats = problem.solver_stats.extra_stats
+    assert problem.status == "optimal"
+    assert "whole_chain" in stats["fallbacks"] if solver == "SPQR" else stats["full_passes"] <= 5
+
+
 @pytest.mark.parametrize("solver", MAIN)
 @pytest.mark.parametrize("axis", [0, 1])
 def test_scans_along_an_axis(axis, solver):
