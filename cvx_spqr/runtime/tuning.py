@@ -29,6 +29,9 @@ class Tuning:
     least_first_order_eps: float = 1e-9
     #: They have stopped paying once this many have not gained a digit.
     first_order_patience: int = 150
+    #: On a tall model they get this many while still far off, as under a cap that is barely out
+    #: of reach. Exact solves on bands take ten times as long to settle that.
+    tall_patience: int = 800
     #: Where their duals are the only proof, they get these shares of eps, and this patience.
     duals_shares: tuple[float, ...] = (1.0, 0.1, 1e-2, 1e-4)
     duals_patience: int = 1000

@@ -76,6 +76,9 @@ class _Attempt:
             sizing = replace(sizing, weighted_days=1.0)  # first-order duals refer to peaks
         self._engine = ProgramEngine(model, program, progress)
         self._work_with(sizing)
+        self._rows = max(node.input.size for node in self.working_set.program.nodes)
+        fewest = max(tuning.tall_rows, tuning.tall_rows_per_column * program.x.size)
+        self._is_tall = self._rows >= fewest
 
     def _work_with(self, sizing: Sizing) -> None:
         rng = np.random.default_rng(self._progress.options.seed)
@@ -142,16 +145,14 @@ class _Attempt:
         has_chain = not all(node.function.is_rowwise for node in program.nodes)
         if self._pivots or has_chain or working_set.screens_columns:
             return False
-        rows = max(node.input.size for node in program.nodes)
         measures = [n for n in working_set.nodes.values() if isinstance(n.function, RiskMeasure)]
         if (
             working_set.nodes
             and Tape(program.roots, [program.x]).cost >= tuning.least_for_first_order
         ):
-            return not working_set.has_peaks or rows >= tuning.days_for_first_order
+            return not working_set.has_peaks or self._rows >= tuning.days_for_first_order
         # Exact solves on bands are quick only where a threshold tells which rows matter.
-        is_tall = rows >= max(tuning.tall_rows, tuning.tall_rows_per_column * program.x.size)
-        return is_tall and not (measures and len(measures) == len(working_set.nodes))
+        return self._is_tall and not (measures and len(measures) == len(working_set.nodes))
 
     def _first_order(
         self, start: State, eps: float, patience: int = tuning.first_order_patience
@@ -159,7 +160,8 @@ class _Attempt:
         """It may spend half of the time, while it makes progress."""
         options, left = self._progress.options, self._progress.clock.left()
         limit = None if options.time_limit is None else left / 2
-        run = Run(Settings(eps, time_limit=limit, seed=options.seed), patience=patience)
+        settings = Settings(eps, time_limit=limit, seed=options.seed)
+        run = Run(settings, patience=patience, far_patience=tuning.tall_patience * self._is_tall)
         return solve_program(self._program, start, "SPQR_LBFGS", run)
 
     def _from_near(self, result: Result, bands: Bands, eps: float) -> str | None:
