@@ -81,11 +81,11 @@ def ridge_rows(size, time_limit):
 def mnist_rows(folder, size, time_limit):
     table = np.loadtxt(folder / "mnist_test10k.csv.gz", delimiter=",", skiprows=1, max_rows=size)
     X, y = table[:, :-1] / 255, table[:, -1].astype(int)
-    for alpha in (1e-2, 1e-4):
-        model = SuperquantileClassifier(0.8, alpha, solver_options={"time_limit": time_limit})
+    for p, alpha in ((0.5, 1e-4), (0.8, 1e-2), (0.8, 1e-4)):  # the first are the defaults
+        model = SuperquantileClassifier(p, alpha, solver_options={"time_limit": time_limit})
         _, seconds, status = timed(model.fit, X, y)
         yield {
-            "model": f"MNIST, alpha {alpha:g}",
+            "model": f"MNIST, p {p:g}, alpha {alpha:g}",
             "fitted by": "SuperquantileClassifier",
             "status": status,
             "seconds": seconds,

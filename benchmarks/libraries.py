@@ -1,6 +1,6 @@
 """The least-risk portfolio of 20 assets through each library, with SPQR and with Clarabel.
 
-A time is that of the library's own `problem.solve()`. The n x n form gets a fortieth of the
+A time is that of the library's own `problem.solve()`. The n x n form gets at most 500
 scenarios. A ratio after ">" means that Clarabel was stopped at the time limit.
 """
 
@@ -89,7 +89,7 @@ def _best(optimise, solver, repeats, time_limit):
 def rows(arguments):
     for library, (call, measures) in LIBRARIES.items():
         for measure in measures if find_spec(library) else ():
-            size = arguments.size // 40 if measure == "OWA" else arguments.size
+            size = min(arguments.size, 500) if measure == "OWA" else arguments.size
             optimise = partial(call, measure, pd.DataFrame(factor_returns(size, 20, seed=0)))
             ours = _best(optimise, "SPQR", 2, arguments.time_limit)
             peer = _best(optimise, "CLARABEL", 1, arguments.time_limit)

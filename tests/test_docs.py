@@ -1,6 +1,7 @@
 """The manual's code runs as written, and its links and paths lead somewhere."""
 
 import re
+import sys
 import textwrap
 from pathlib import Path
 
@@ -50,6 +51,8 @@ def for_each(pages):
 def test_python_blocks_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")  # or a page would draw on the axes of the one before
     text, namespace = text_of(page), {"__name__": "__main__"}
     for block in EXAMPLE.finditer(text):
         code = textwrap.dedent(block["code"])

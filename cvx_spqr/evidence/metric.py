@@ -3,13 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cvx_spqr.linalg.definite import Blocks, Definite, Dense, Diagonal, LowRank, Sparse
+from cvx_spqr.evidence.scores import of_scores
+from cvx_spqr.linalg.definite import Definite, Dense, Diagonal, LowRank, Sparse
 from cvx_spqr.program import hessian
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.functions.function import Curvature
-from cvx_spqr.program.functions.linear import Product
-from cvx_spqr.program.functions.smooth import LogSumExp
-from cvx_spqr.program.graph import Node
 from cvx_spqr.program.jacobians import Jacobians
 from cvx_spqr.program.tape import Tape, Trace
 from cvx_spqr.runtime.tuning import tuning
@@ -37,7 +35,7 @@ def preconditioner(
     size = tape.leaves[0].size
     if 0 < size <= tuning.dense_limit:
         return _dense(tape, trace, local, held)
-    if size and (found := _blocks(tape, trace, local) or _sparse(tape, trace, local)):
+    if size and (found := of_scores(tape, trace, local, most_rows) or _sparse(tape, trace, local)):
         return found
     return _low_rank(tape, trace, local)
 
@@ -55,77 +53,6 @@ def _dense(
     is_sparse = tape.cost <= most_rows(size) * size
     most = tuning.preconditioner_entries / size if is_sparse else most_rows(size)
     return Dense(hessian.matrix(tape, trace, local, most, held))
-
-
-def _blocks(tape: Tape, trace: Trace, local: hessian.Curvatures) -> Blocks | None:
-    """A Gram matrix of the data for each column of a product, as of a classifier's scores."""
-    x = tape.leaves[0]
-    node = max(tape.products, key=lambda product: product.input.size, default=None)
-    if node is None or node.input.terms.keys() != {x} or 2 * node.input.size < x.size:
-        return None
-    product = node.function
-    assert isinstance(product, Product)
-    width = product.data.shape[1]
-    if product.columns == 1 or width**2 * product.columns > tuning.preconditioner_entries:
-        return None
-    rows, places, factors = ops.stored_entries(ops.as_matrix(node.input.terms[x], x.size))
-    is_selection = np.array_equal(rows, np.arange(node.input.size)) and (factors == 1).all()
-    if not is_selection or np.unique(places).size < places.size:
-        return None
-    own = {part: _without_flat(part, curvature) for part, curvature in local.items()}
-    cotangents = hessian.input_weights(tape, trace, own)
-    weights = Tape(tape.nodes, [x, node]).to_leaves(cotangents, squares=True)
-    places = places.reshape(width, -1)
-    if (intercepts := _intercepts(tape, node, places)) is not None:
-        # The data can often imitate a constant, and the pair is then nearly flat.
-        places = np.vstack([places, intercepts])
-        weights[x][intercepts] = 0.0
-
-    def block(by_row: np.ndarray) -> np.ndarray:
-        picked, by_row, _ = hessian.curved_rows(node, Curvature(by_row), most_rows(width))
-        data = Product(product.data).matrix(picked)
-        if intercepts is not None:
-            ones = np.ones((picked.size, 1))
-            data = (
-                sp.hstack([data, ones], "csr") if ops.is_sparse(data) else np.hstack([data, ones])
-            )
-        return hessian.gram(data, by_row) if picked.size else np.zeros((len(places),) * 2)
-
-    blocks = [block(by_row) for by_row in weights[node].reshape(-1, product.columns).T]
-    # A softmax of each row's entries does not notice what is added to them all.
-    are_relative = any(
-        isinstance(reader.function, LogSumExp) and reader.function.width == product.columns
-        for reader in local
-        if isinstance(reader.input.terms.get(node), float)
-    )
-    return Blocks(weights[x], blocks, places.T, are_relative)
-
-
-def _intercepts(tape: Tape, product: Node, places: np.ndarray) -> np.ndarray | None:
-    """The variable that is added to each column of a product, judging by its first row."""
-    count = places.shape[1]
-    for reader in tape.nodes:
-        if isinstance(op := reader.input.terms.get(product), float):
-            first = Jacobians(tape, None).of_input(reader, np.arange(count))
-            rows, columns, factors = ops.nonzeros(first)
-            added = ~np.isin(columns, places)
-            is_one_each = np.array_equal(np.sort(rows[added]), np.arange(count))
-            if is_one_each and np.unique(columns[added]).size == count:
-                return (
-                    columns[added][np.argsort(rows[added])]
-                    if (factors[added] == op).all()
-                    else None
-                )
-    return None
-
-
-def _without_flat(node: Node, own: Curvature | ops.Matrix) -> Curvature | ops.Matrix:
-    """The true diagonal of many small groups. That of a confident softmax is nearly zero."""
-    if not isinstance(own, Curvature) or own.flat is None or node.size == 1:
-        return own
-    along = node.function.groups(own.weights * own.flat**2)
-    shares = along / np.maximum(along.sum(axis=1, keepdims=True), 1e-300)
-    return Curvature(own.weights * (1 - shares.ravel()))
 
 
 def _sparse(tape: Tape, trace: Trace, local: hessian.Curvatures) -> Sparse | None:

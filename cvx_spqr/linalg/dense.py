@@ -32,21 +32,24 @@ class Cholesky:
     """The factor of a positive semidefinite matrix, of which only the upper triangle is read."""
 
     def __init__(self, matrix: np.ndarray, least_shift: float = 0.0) -> None:
-        diagonal = matrix.diagonal()
+        diagonal, is_single = matrix.diagonal(), matrix.dtype == np.float32
+        potrf, self._trsv = (
+            (lapack.spotrf, blas.strsv) if is_single else (lapack.dpotrf, blas.dtrsv)
+        )
         for shift in (shift for shift in _SHIFTS if shift >= least_shift):
             shifted = matrix.copy()
             shifted.flat[:: diagonal.size + 1] += shift * diagonal
             with all_cores() if diagonal.size >= _LARGE else contextlib.nullcontext():
-                self.lower, failed = lapack.dpotrf(shifted.T, lower=1, overwrite_a=1, clean=0)
+                self.lower, failed = potrf(shifted.T, lower=1, overwrite_a=1, clean=0)
             if not failed:
                 return
         self.lower = np.diag(np.sqrt(np.abs(diagonal)))
 
     def forward(self, vector: np.ndarray) -> np.ndarray:
-        return blas.dtrsv(self.lower, vector, lower=1)
+        return self._trsv(self.lower, vector, lower=1)
 
     def backward(self, vector: np.ndarray) -> np.ndarray:
-        return blas.dtrsv(self.lower, vector, lower=1, trans=1)
+        return self._trsv(self.lower, vector, lower=1, trans=1)
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         # LAPACK's own routine is slower on one vector.

@@ -69,6 +69,34 @@ def input_weights(tape: Tape, trace: Trace | None, local: Curvatures) -> Vectors
     return cotangents
 
 
+def times(tape: Tape, trace: Trace, local: Curvatures, direct_change: Vectors) -> Vectors:
+    """The Hessian times a change of the direct parts, as a cotangent of each node's input.
+
+    It leaves out what joins different rows: the flat direction of a whole tail, and partners.
+    """
+    changes: Vectors = {}
+    cotangents: Vectors = {}
+    for node in tape.nodes:
+        function, change = node.function, direct_change[node]
+        for link in tape.nested_links[node]:
+            change = change + link.forward(changes[link.source])
+        changes[node] = function.jvp(trace.slopes[node], change)
+        if isinstance(own := local.get(node), Curvature):
+            if own.flat is not None and node.size > 1:
+                weighted = own.weights * own.flat
+                lengths = np.maximum(function.jvp(weighted, own.flat), 1e-300)
+                along = function.per_entry(function.jvp(weighted, change) / lengths)
+                change = change - own.flat * along
+            cotangents[node] = own.weights * change
+    adjoints: Vectors = {}
+    for node in reversed(tape.nodes):
+        if node in adjoints:
+            accumulate(cotangents, node, node.function.vjp(trace.slopes[node], adjoints[node]))
+        for link in tape.nested_links[node] if node in cotangents else ():
+            accumulate(adjoints, link.source, link.backward(cotangents[node]))
+    return cotangents
+
+
 def matrix(
     tape: Tape,
     trace: Trace | None,

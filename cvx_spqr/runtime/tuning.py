@@ -175,6 +175,10 @@ class Tuning:
     flat_enough: float = 0.15
     #: With more variables a dense metric costs too much, and a structured one stands in.
     dense_limit: int = 2000
+    #: Under a softmax, the columns of scores are factored together up to this many variables and
+    #: columns. With a block for each column alone, MNIST takes over 15 times the steps.
+    coupled_limit: int = 8000
+    coupled_columns: int = 32
     #: The most rows, and entries, that a preconditioner keeps exactly.
     most_rank: int = 1000
     preconditioner_entries: int = 12_000_000

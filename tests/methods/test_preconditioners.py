@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.linalg import block_diag
+from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 
 from cvx_spqr.learn import SuperquantileClassifier
+from cvx_spqr.linalg.coupled import Coupled
 from cvx_spqr.linalg.definite import Blocks, Dense, LowRank, Sparse
 from cvx_spqr.runtime.tuning import tuning
 
@@ -42,7 +44,32 @@ def test_further_variables_of_a_sparse_matrix_are_minimised_out():
     assert solved == pytest.approx(np.linalg.solve(schur, VECTOR[:10]))
 
 
-def test_blocks_fit_a_multinomial_model_with_correlated_columns(monkeypatch):
+@pytest.mark.parametrize("unit", [1e-30, 1.0, 1e30])
+def test_coupled_blocks_solve_as_their_kronecker_products(unit):
+    own = np.random.default_rng(1)
+    data = own.standard_normal((5, 4)) * [1, 10, 0, 1]
+    shares = own.dirichlet(np.full(3, 30), 5)
+    curvatures = np.array([np.diag(row) - np.outer(row, row) for row in shares]) * 100
+    dense = sum(np.kron(h, np.outer(row, row)) for h, row in zip(curvatures, data, strict=True))
+    matrix = Coupled(np.zeros(12), unit * data, curvatures, np.arange(12).reshape(3, 4))
+    solved = matrix.plus(100 * unit**2 * DIAGONAL).solve(unit**2 * VECTOR)
+    assert solved == pytest.approx(np.linalg.solve(dense + np.diag(100 * DIAGONAL), VECTOR), 0.01)
+
+
+def test_coupled_blocks_spare_steps_where_classes_are_nearly_separable(monkeypatch):
+    monkeypatch.setattr(tuning, "dense_limit", 0)
+    monkeypatch.setattr("cvx_spqr.program.simplify.FOLD_BUDGET", 0)
+    X, y = load_digits(return_X_y=True)
+    coupled = SuperquantileClassifier(alpha=1e-2).fit(X[:500], y[:500])
+    monkeypatch.setattr(tuning, "coupled_limit", 0)
+    apart = SuperquantileClassifier(alpha=1e-2).fit(X[:500], y[:500])
+    assert coupled.predict_proba(X) == pytest.approx(apart.predict_proba(X), abs=5e-3)
+    assert coupled.n_iter_ < apart.n_iter_ / 3
+
+
+@pytest.mark.parametrize("coupled_limit", [0, 8000])
+def test_blocks_fit_a_multinomial_model_with_correlated_columns(coupled_limit, monkeypatch):
+    monkeypatch.setattr(tuning, "coupled_limit", coupled_limit)
     monkeypatch.setattr(tuning, "dense_limit", 0)
     monkeypatch.setattr("cvx_spqr.program.simplify.FOLD_BUDGET", 0)
     X = np.cumsum(rng.standard_normal((600, 20)), axis=1) + 5
