@@ -1,6 +1,7 @@
 """A whole problem through an exact solver, with every answer judged. It takes any DCP model."""
 
 from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -39,6 +40,13 @@ def settle(problem: cp.Problem, progress: Progress) -> str:
     return status
 
 
+def _zeros_like(dual: Any) -> Any:
+    """A cone's dual is a list of parts."""
+    if isinstance(dual, list | tuple):
+        return [_zeros_like(part) for part in dual]
+    return None if dual is None else np.zeros_like(dual)
+
+
 class _Verdict:
     """Takes the answers of one exact solve until they settle the problem or run out."""
 
@@ -72,6 +80,9 @@ class _Verdict:
         evaluation = self._evaluate(answer.point, answer.duals)
         is_below_sign = -np.inf < answer.bound < 0 and self._master.objective.is_nonneg()
         duals = self._master.with_tail_weights(answer.duals)
+        if is_below_sign:  # the objective's sign proves zero, with no price on any constraint
+            own = {constraint.id for constraint in self._master.constraints} & duals.keys()
+            duals |= {key: _zeros_like(duals[key]) for key in own}
         self._bounds.offer_bound(0.0 if is_below_sign else answer.bound, duals)
         self._bounds.offer_point(
             replace(evaluation, violation=max(evaluation.violation, answer.residual))

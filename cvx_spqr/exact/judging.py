@@ -76,7 +76,9 @@ class Judge:
     def dual_bound(self, scaled: scaling.Scaled, x: np.ndarray, z: np.ndarray) -> float:
         """The dual objective, less what its residual could be worth at the true optimum."""
         program = scaled.program
-        if scaled.is_balanced and np.abs(x).max() > _RUNAWAY:
+        # A refinement's units are those of the far point, and a stray constant may set the first.
+        reach = np.abs(scaled.primal(x)) / np.maximum(self._first.columns, 1)
+        if max(reach.max(), scaled.is_balanced * np.abs(x).max()) > _RUNAWAY:
             return -np.inf
         gradient = program.P @ x + program.c
         residual = np.abs(gradient + program.A.T @ z)

@@ -40,12 +40,12 @@ def repaired(node: Any) -> Any:
         return with_sound_copies(cp.perspective(function, node.args[0], node.f_recession))
     if name == "SuppFuncAtom":
         # It denies having Parameters, so cvxpy would never put their values in.
-        return with_sound_copies(node, [rewriter(_as_constant)(node.args[0])])
+        return with_sound_copies(node, [rewriter(_repaired_without_parameters)(node.args[0])])
     return node
 
 
-def _as_constant(node: Any) -> Any:
-    return _as_declared(node) if isinstance(node, cp.Parameter) else node
+def _repaired_without_parameters(node: Any) -> Any:
+    return _as_declared(node) if isinstance(node, cp.Parameter) else repaired(node)
 
 
 def value_of(leaf: cp.Constant | cp.Parameter) -> Any:

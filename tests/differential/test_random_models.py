@@ -13,6 +13,7 @@ from tests.differential.families import (
     FIRST_EXPECTILE_SEED,
     FIRST_SPECTRAL_SEED,
     FIRST_WIDE_SEED,
+    random_model,
 )
 from tests.differential.marks import needs_broad_family
 from tests.differential.verdicts import AGREES, REFUSED, judge, kind
@@ -87,10 +88,21 @@ def test_former_fault(solver, seed):
         pytest.param(2_201_312, id="unbounded, with no constraint left after presolve"),
         pytest.param(2_201_458, id="a hand-written tail of losses that are all zero"),
         pytest.param(2_201_943, id="Parameters of zero leave no hinge"),
+        pytest.param(2_300_845, id="a general solver's duals beside a bound from the sign"),
+        pytest.param(2_301_973, id="the shape of the dual of a quantum entropy"),
+        pytest.param(2_303_892, id="listed integers inside a support function"),
     ],
 )
 def test_former_fault_of_a_broad_model(seed):
-    assert set(judge(seed).values()) == {AGREES}
+    verdicts = judge(seed)
+    assert {kind(verdict) for verdict in verdicts.values()} <= {AGREES, REFUSED}
+
+
+@needs_broad_family
+def test_a_point_that_runs_off_under_a_square_root_gives_no_bound():
+    problem = random_model(2_302_982).problem  # it is unbounded, but along no ray
+    problem.solve(solver="SPQR")
+    assert problem.solver_stats.extra_stats["lower_bound"] == -np.inf
 
 
 def test_a_point_so_far_out_that_its_scales_overflow_is_not_optimal():

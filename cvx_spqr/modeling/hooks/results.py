@@ -12,7 +12,7 @@ from cvx_spqr.modeling.outcome import Outcome
 # cvxpy clips a variable that has just one of these, which makes a scalar of a 0-d array.
 _CLIPPED = {"nonneg", "nonpos", "pos", "neg", "bounds"}
 # cvxpy's forms of these scalar atoms have axes of length one, which arithmetic passes on to a dual.
-_AXES = {"quad_over_lin": 1, "QuadForm": 1, "dotsort": 1, "tr_inv": 2}
+_AXES = {"quad_over_lin": 1, "QuadForm": 1, "dotsort": 1, "tr_inv": 2, "quantum_rel_entr": 2}
 _ARITHMETIC = {
     "AddExpression",
     "NegExpression",
