@@ -62,6 +62,8 @@ class _Verdict:
     def status(self) -> str:
         claims = self._claims
         for answer in self._solve.answers():
+            if answer.ray and self._evaluate.cancels_along(answer.point):
+                continue  # the slope is rounding, which the units have made look large
             claims[answer.status] = answer
             is_verdict = answer.status == cp.UNBOUNDED or (
                 answer.status == cp.INFEASIBLE and not self._solve.has_extreme_units

@@ -16,6 +16,8 @@ from cvx_spqr.risk.checks import not_finite
 _NUDGE = 1e-6
 # Losses that vanish are measured against this share of their terms.
 _VANISHED = 1e-2
+# A sum below this share of its terms is their rounding.
+_CANCELLED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,20 @@ class PrimalEvaluator:
             losses.append(tail.values(evaluate))
             evaluate.point[tail.bound.id] = np.float64(tail.measure(losses[-1]))
         return self._judged(evaluate, losses, duals)
+
+    def cancels_along(self, far: Point) -> bool:
+        """Whether the objective's terms cancel to rounding from a point to twice that point."""
+        total = self._master.objective
+        while len(moving := [arg for arg in total.args if not arg.is_constant()]) == 1:
+            total = moving[0]
+        if kind(total) != "AddExpression":
+            return False
+        here, beyond = (
+            Evaluator(self({key: times * dense(x) for key, x in far.items()}, {}).point)
+            for times in (1, 2)
+        )
+        changes = [dense(beyond(term)) - dense(here(term)) for term in moving]
+        return bool(np.all(np.abs(sum(changes)) < _CANCELLED * sum(map(np.abs, changes))))
 
     def _judged(self, evaluate: Evaluator, losses: list[np.ndarray], duals: Point) -> Evaluation:
         objective = float(dense(evaluate(self._master.objective)).real)

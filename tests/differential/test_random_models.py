@@ -105,6 +105,15 @@ def test_a_point_that_runs_off_under_a_square_root_gives_no_bound():
     assert problem.solver_stats.extra_stats["lower_bound"] == -np.inf
 
 
+@pytest.mark.parametrize(("slope", "is_unbounded"), [(0.0, False), (1e-8, True)])
+def test_terms_that_cancel_to_rounding_are_no_ray(slope, is_unbounded):
+    rng, x = np.random.default_rng(0), cp.Variable(10)
+    residuals = rng.normal(size=100) - rng.normal(size=(100, 10)) @ x
+    excess = superquantile(residuals, 0.0) - (1 + slope) * cp.sum(residuals) / 100
+    problem = cp.Problem(cp.Minimize(excess))
+    assert problem.solve(solver="SPQR") == (-np.inf if is_unbounded else pytest.approx(0))
+
+
 def test_a_point_so_far_out_that_its_scales_overflow_is_not_optimal():
     x = cp.Variable(2)
     program = Model(cp.Problem(cp.Minimize(superquantile(x + 1, 0.5) - x[0] / 2))).compile()
