@@ -67,7 +67,8 @@ def _fault(seed, solved, best):
 
 def fault_of_duals(seed, solved, best):
     """What is wrong with a solved model's duals. None too if Clarabel's fail the same check."""
-    if not (fault := _fault(seed, solved, best)):
+    # With no constraint there is no dual, and the check would only measure Clarabel's error.
+    if not solved.problem.constraints or not (fault := _fault(seed, solved, best)):
         return None
     control = random_model(seed, frozen=True)
     is_fair = exact_status(control.problem) == solved.problem.status
