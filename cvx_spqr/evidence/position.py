@@ -82,7 +82,7 @@ class Position:
 
     def result(self, status: str) -> Result:
         duals, constraints = self.duals, self.program.constraints
-        if status == it.OPTIMAL and self.measured.is_least:
+        if status == it.OPTIMAL and (self.measured.is_least or not self.scales.has_objective):
             duals = duals | {constraints: np.zeros_like(duals[constraints])}
         iterate = Iterate(self.x, it.save(duals), self.scaling, self.width)
         return Result(status, iterate, self.measured)

@@ -91,6 +91,7 @@ def test_former_fault(solver, seed):
         pytest.param(2_300_845, id="a general solver's duals beside a bound from the sign"),
         pytest.param(2_301_973, id="the shape of the dual of a quantum entropy"),
         pytest.param(2_303_892, id="listed integers inside a support function"),
+        pytest.param(2_500_978, id="prices left over where the objective is constant"),
     ],
 )
 def test_former_fault_of_a_broad_model(seed):
