@@ -37,8 +37,12 @@ REWRITES: list[type[Rewrite]] = [
 class Chain:
     """`problem` is the presolved one, or None if that is the user's, which must not be held."""
 
-    def __init__(self, original: cp.Problem, has_remote_data: bool) -> None:
-        self._rewrites = [new() for new in REWRITES if new.suits_remote_data or not has_remote_data]
+    def __init__(
+        self, original: cp.Problem, has_remote_data: bool, keeps_chains: bool = False
+    ) -> None:
+        self.keeps_chains = keeps_chains
+        kinds = [new for new in REWRITES if not (keeps_chains and new is ReplaceChains)]
+        self._rewrites = [new() for new in kinds if new.suits_remote_data or not has_remote_data]
         problem = original
         read: ParametersRead = {}
         for rewrite in self._rewrites:
@@ -68,9 +72,11 @@ class Chain:
 _chains: weakref.WeakKeyDictionary[cp.Problem, Chain] = weakref.WeakKeyDictionary()
 
 
-def presolve(problem: cp.Problem, *, has_remote_data: bool = False) -> Chain:
+def presolve(
+    problem: cp.Problem, *, has_remote_data: bool = False, keeps_chains: bool = False
+) -> Chain:
     """The same chain for as long as it is valid, so that solvers keep their warm starts."""
     chain = _chains.get(problem)
-    if chain is None or not chain.is_current:
-        chain = _chains[problem] = Chain(problem, has_remote_data)
+    if chain is None or not chain.is_current or chain.keeps_chains != keeps_chains:
+        chain = _chains[problem] = Chain(problem, has_remote_data, keeps_chains)
     return chain

@@ -228,3 +228,11 @@ def test_errors_and_advice():
     for objective in (cp.Maximize(cp.sum(drawdown(x))), cp.Minimize(cdar(drawdown(cp.exp(x))))):
         with pytest.raises(cp.DCPError, match="A drawdown takes affine or concave returns"):
             cp.Problem(objective).solve(solver="SPQR")
+
+
+def test_sgd_takes_a_drawdown_that_is_written_as_a_chain():
+    w, fall = cp.Variable(4, nonneg=True), cp.Variable(101)
+    chain = [fall[0] == 0, fall[1:] >= 0, fall[1:] >= fall[:-1] - R[:100] @ w]
+    problem = cp.Problem(cp.Minimize(superquantile(fall[1:], 0.9)), [cp.sum(w) == 1, *chain])
+    best = problem.solve(solver="SPQR")
+    assert problem.solve(solver="SPQR_SGD", warm_start=False) == pytest.approx(best, rel=0.05)

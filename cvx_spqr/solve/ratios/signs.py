@@ -103,7 +103,9 @@ class Signs:
     def most_gain(self, search: Search) -> Candidate:
         """A point of positive gain. Raises if there is none."""
         whole = search.solve_on_set(self._most_gain, search.eps)
-        for outcome in [whole] if whole.primal else self._within_boxes(search):
+        # A gain such as a square root is endless along no ray, and leaves a point with no bound.
+        is_bounded = whole.primal and whole.extra_stats["upper_bound"] < float("inf")
+        for outcome in [whole] if is_bounded else self._within_boxes(search):
             stats = outcome.extra_stats
             found = search.candidate(self._zero | outcome.primal, stats["violation"])
             search.record("most gain")
