@@ -75,8 +75,7 @@ def _solve(name: str, problem: cp.Problem, **keywords: Any) -> Outcome:
         has_remote_data = _has_remote_data[problem] = is_remote(problem)
     with forks.postponed:
         solve = _solver(name)
-    # Batches cannot read a drawdown, but they can take the chain of constraints that spells one.
-    chain = presolve(problem, has_remote_data=has_remote_data, keeps_chains=name == "SPQR_SGD")
+    chain = presolve(problem, has_remote_data=has_remote_data, in_batches=name == SPQR_SGD)
     presolved = problem if chain.problem is None else chain.problem
     return chain.invert(solve(presolved, **keywords))
 

@@ -1,7 +1,6 @@
 """A whole problem through an exact solver, with every answer judged. It takes any DCP model."""
 
 from dataclasses import replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -11,6 +10,7 @@ from cvx_spqr.exact.evaluation import PrimalEvaluator, require_finite_data
 from cvx_spqr.exact.judging import Answer
 from cvx_spqr.exact.master import MasterProblem
 from cvx_spqr.exact.progress import Progress
+from cvx_spqr.modeling.outcome import scaled_dual
 
 
 def has_integers(problem: cp.Problem) -> bool:
@@ -38,13 +38,6 @@ def settle(problem: cp.Problem, progress: Progress) -> str:
         if settle(cp.Problem(cp.Minimize(0), problem.constraints), alone) == cp.INFEASIBLE:
             status, progress.proof = cp.INFEASIBLE, alone.proof
     return status
-
-
-def _zeros_like(dual: Any) -> Any:
-    """A cone's dual is a list of parts."""
-    if isinstance(dual, list | tuple):
-        return [_zeros_like(part) for part in dual]
-    return None if dual is None else np.zeros_like(dual)
 
 
 class _Verdict:
@@ -84,7 +77,7 @@ class _Verdict:
         duals = self._master.with_tail_weights(answer.duals)
         if is_below_sign:  # the objective's sign proves zero, with no price on any constraint
             own = {constraint.id for constraint in self._master.constraints} & duals.keys()
-            duals |= {key: _zeros_like(duals[key]) for key in own}
+            duals |= {key: scaled_dual(duals[key], 0.0) for key in own}
         self._bounds.offer_bound(0.0 if is_below_sign else answer.bound, duals)
         self._bounds.offer_point(
             replace(evaluation, violation=max(evaluation.violation, answer.residual))

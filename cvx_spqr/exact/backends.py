@@ -73,7 +73,7 @@ def _clarabel(program: ConeProgram, tolerance: float, seconds: float, step: floa
     described += map(clarabel.SecondOrderConeT, cones.second_order)
     described += map(clarabel.PSDTriangleConeT, cones.semidefinite)
     described += [clarabel.ExponentialConeT() for _ in range(cones.exponential)]
-    described += [clarabel.PowerConeT(exponents[0]) for exponents in cones.power]
+    described += [clarabel.PowerConeT(alpha) for alpha in cones.power]
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit, settings.max_step_fraction = False, seconds, step
     # Its pool of threads does not survive a fork, and a child that asks for it waits for ever.
@@ -132,12 +132,9 @@ def _as_constraints(program: ConeProgram, slack: cp.Variable) -> list[cp.Constra
         result.append(cp.reshape(entries, (order, order), order="F") >> 0)
     if cones.exponential:
         result.append(cp.ExpCone(*(slack[starts["exponential"] + i] for i in range(3))))
-    for first, alpha in zip(starts["power"], cones.power, strict=True):
-        last = first + len(alpha)
-        if len(alpha) == 2:  # which cvxpy 1.7 cannot compile as a PowConeND
-            result.append(cp.PowCone3D(slack[first], slack[first + 1], slack[last], alpha[0]))
-        else:
-            result.append(cp.PowConeND(slack[first:last], slack[last], np.array(alpha)))
+    if cones.power:
+        sides = (slack[starts["power"] + i] for i in range(3))
+        result.append(cp.PowCone3D(*sides, np.array(cones.power)))
     return result
 
 

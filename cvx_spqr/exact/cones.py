@@ -13,14 +13,14 @@ _UNIT_MARGIN = 1e4
 
 @dataclass(frozen=True)
 class Cones:
-    """The cones of the rows, in this order. `power` holds each cone's exponents."""
+    """The cones of the rows, in this order. `power` holds each cone's first exponent."""
 
     zero: int
     nonneg: int
     second_order: list[int]
     semidefinite: list[int]
     exponential: int
-    power: list[list[float]]
+    power: list[float]
 
     def blocks(self) -> list[tuple[str, np.ndarray]]:
         """The heights of the cones of each kind. Each linear row counts as a cone."""
@@ -30,7 +30,7 @@ class Cones:
             "second_order": self.second_order,
             "semidefinite": [order * (order + 1) // 2 for order in self.semidefinite],
             "exponential": np.full(self.exponential, 3),
-            "power": [len(exponents) + 1 for exponents in self.power],
+            "power": np.full(len(self.power), 3),
         }
         return [(name, np.asarray(sizes, dtype=int)) for name, sizes in heights.items()]
 
@@ -48,7 +48,7 @@ class Cones:
         parts += [np.eye(1, height)[0] for height in self.second_order]
         parts += [np.eye(order)[np.tril_indices(order)] for order in self.semidefinite]
         parts += [np.tile([-1.0, 1.0, 1.0], self.exponential)]
-        parts += [np.r_[np.ones(len(exponents)), 0] for exponents in self.power]
+        parts += [np.tile([1.0, 1.0, 0.0], len(self.power))]
         return np.concatenate(parts)
 
     def inequalities(self, height: int) -> np.ndarray:
@@ -76,8 +76,7 @@ class ConeProgram:
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
         dims, c, b = data["dims"], data["c"], data["b"]
-        power = [[alpha, 1 - alpha] for alpha in dims.p3d]
-        cones = Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, power)
+        cones = Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, list(dims.p3d))
         P = sp.csr_array(data.get("P", (c.size, c.size)))
         A = sp.csr_array(data["A"])
         if np.isinf(b).any():

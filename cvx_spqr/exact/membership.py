@@ -20,9 +20,11 @@ def _exponential(x: np.ndarray, y: np.ndarray, z: np.ndarray, dual: bool) -> np.
     return (y > 0) & (y * np.exp(x / y) <= z)
 
 
-def _power(v: np.ndarray, exponents: list[float], dual: bool) -> bool:
-    bases = v[:-1] / exponents if dual else v[:-1]
-    return bool(bases.min() >= 0 and np.prod(bases**exponents) >= abs(v[-1]))
+def _power(v: np.ndarray, alpha: np.ndarray, dual: bool) -> np.ndarray:
+    """Each row of `v` is the vector of one cone."""
+    exponents = np.column_stack([alpha, 1 - alpha])
+    bases = v[:, :2] / exponents if dual else v[:, :2]
+    return (bases >= 0).all(axis=1) & (np.prod(np.abs(bases) ** exponents, axis=1) >= abs(v[:, 2]))
 
 
 def _holds(cones: Cones, v: np.ndarray, dual: bool) -> np.ndarray:
@@ -37,7 +39,7 @@ def _holds(cones: Cones, v: np.ndarray, dual: bool) -> np.ndarray:
         "second_order": [np.linalg.norm(p[1:]) <= p[0] for p in pieces("second_order")],
         "semidefinite": list(map(_semidefinite, pieces("semidefinite"), cones.semidefinite)),
         "exponential": list(_exponential(x, y, z, dual)),
-        "power": [_power(p, e, dual) for p, e in zip(pieces("power"), cones.power, strict=True)],
+        "power": list(_power(v[starts["power"][:, None] + range(3)], np.array(cones.power), dual)),
     }
     return np.concatenate([np.repeat(np.array(f, bool), heights[n]) for n, f in verdicts.items()])
 

@@ -97,9 +97,8 @@ def _ties(program: ConeProgram, products: np.ndarray) -> tuple[sp.csr_array, np.
     # A common factor keeps any cone. The other numbers trade one side against another.
     entries: list[tuple] = [(every, leader, 1.0), (products, products + 1, 1.0)]
     entries += [(products + 1, products + 1, -1.0), (*[starts["exponential"] + 2] * 2, 1.0)]
-    for first, exponents in zip(starts["power"], program.cones.power, strict=True):
-        others = first + np.arange(1, len(exponents))
-        entries += [(others, others, 1.0), (first + len(exponents), others, exponents[1:])]
+    seconds, alpha = starts["power"] + 1, np.array(program.cones.power)
+    entries += [(seconds, seconds, 1.0), (seconds + 1, seconds, 1 - alpha)]
     return _square(leader.size, np.zeros(leader.size), *entries), leader
 
 

@@ -22,3 +22,12 @@ class Outcome:
     setup_time: float = 0.0
     solve_time: float = 0.0
     extra_stats: dict[str, Any] = field(default_factory=dict)
+
+
+def scaled_dual(dual: Any, factor: float) -> Any:
+    """A multiple of one constraint's dual. That of a cone comes in parts."""
+    if isinstance(dual, list | tuple):
+        return [scaled_dual(part, factor) for part in dual]
+    if dual is None:
+        return None
+    return factor * dual if factor else np.zeros_like(dual)

@@ -38,15 +38,19 @@ class Chain:
     """`problem` is the presolved one, or None if that is the user's, which must not be held."""
 
     def __init__(
-        self, original: cp.Problem, has_remote_data: bool, keeps_chains: bool = False
+        self, original: cp.Problem, has_remote_data: bool, in_batches: bool = False
     ) -> None:
-        self.keeps_chains = keeps_chains
-        kinds = [new for new in REWRITES if not (keeps_chains and new is ReplaceChains)]
-        self._rewrites = [new() for new in kinds if new.suits_remote_data or not has_remote_data]
-        problem = original
+        self._rewrites = [
+            new()
+            for new in REWRITES
+            if (new.suits_remote_data or not has_remote_data)
+            and (new.suits_batches or not in_batches)
+        ]
+        problem, self.suits_batches = original, True
         read: ParametersRead = {}
         for rewrite in self._rewrites:
-            problem = rewrite.apply(problem, read)
+            before, problem = problem, rewrite.apply(problem, read)
+            self.suits_batches &= rewrite.suits_batches or problem is before
         self.problem = None if problem is original else problem
         self._read = [(parameter, np.array(dense(parameter.value))) for parameter in read.values()]
         # An infinite limit cannot go into an atom. Any other new value of one needs no new chain.
@@ -69,14 +73,19 @@ class Chain:
         return outcome
 
 
-_chains: weakref.WeakKeyDictionary[cp.Problem, Chain] = weakref.WeakKeyDictionary()
+_chains: weakref.WeakKeyDictionary[cp.Problem, dict[bool, Chain]] = weakref.WeakKeyDictionary()
 
 
 def presolve(
-    problem: cp.Problem, *, has_remote_data: bool = False, keeps_chains: bool = False
+    problem: cp.Problem, *, has_remote_data: bool = False, in_batches: bool = False
 ) -> Chain:
     """The same chain for as long as it is valid, so that solvers keep their warm starts."""
-    chain = _chains.get(problem)
-    if chain is None or not chain.is_current or chain.keeps_chains != keeps_chains:
-        chain = _chains[problem] = Chain(problem, has_remote_data, keeps_chains)
-    return chain
+    kept = _chains.setdefault(problem, {})
+
+    def current(for_batches: bool) -> Chain:
+        if for_batches not in kept or not kept[for_batches].is_current:
+            kept[for_batches] = Chain(problem, has_remote_data, for_batches)
+        return kept[for_batches]
+
+    chain = current(for_batches=False)
+    return current(for_batches=True) if in_batches and not chain.suits_batches else chain

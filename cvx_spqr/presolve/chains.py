@@ -40,6 +40,8 @@ class ReplaceChains(Substitution):
     """Takes `v[1:] >= v[:-1] + steps` for a `drawdown` or, without steps, for a `cummax`."""
 
     name = "chain"
+    # Each day of a drawdown reads all the days before it. A link of the chain reads two.
+    suits_batches = False
 
     def attempts(self, problem: cp.Problem, read: ParametersRead) -> Iterator[Attempt]:
         lengths = {constraint.size + 1 for constraint in problem.constraints}

@@ -31,6 +31,7 @@ class VectoriseLoops:
 
     # Stacking terms would copy their constants to the driver.
     suits_remote_data: ClassVar[bool] = False
+    suits_batches: ClassVar[bool] = True
 
     def __init__(self) -> None:
         #: For the id of each joined constraint, those of its entries.

@@ -20,6 +20,7 @@ class LiftNestedProblems:
     """Removes no variable or constraint, so there is nothing to put back."""
 
     suits_remote_data: ClassVar[bool] = True
+    suits_batches: ClassVar[bool] = True
 
     def apply(self, problem: cp.Problem, read: ParametersRead) -> cp.Problem:
         """Put each inner objective in its place, and all constraints in one list."""

@@ -18,6 +18,8 @@ class Rewrite(Protocol):
 
     # Whether it neither reads Dask arrays nor makes anything with an entry for each of their rows.
     suits_remote_data: ClassVar[bool]
+    # Whether what it writes can be read a few rows at a time.
+    suits_batches: ClassVar[bool]
 
     def apply(self, problem: cp.Problem, read: ParametersRead) -> cp.Problem:
         """The rewritten problem, or the same object if there is nothing to rewrite.

@@ -55,6 +55,7 @@ class Substitution:
 
     # A variable for each remote scenario would not fit on the driver, so none is looked for.
     suits_remote_data: ClassVar[bool] = False
+    suits_batches: ClassVar[bool] = True
     name: ClassVar[str]
 
     def __init__(self) -> None:

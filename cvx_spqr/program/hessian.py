@@ -74,13 +74,9 @@ def times(tape: Tape, trace: Trace, local: Curvatures, direct_change: Vectors) -
 
     It leaves out what joins different rows: the flat direction of a whole tail, and partners.
     """
-    changes: Vectors = {}
     cotangents: Vectors = {}
-    for node in tape.nodes:
-        function, change = node.function, direct_change[node]
-        for link in tape.nested_links[node]:
-            change = change + link.forward(changes[link.source])
-        changes[node] = function.jvp(trace.slopes[node], change)
+    for node, change in tape.tangents(trace, direct_change)[0].items():
+        function = node.function
         if isinstance(own := local.get(node), Curvature):
             if own.flat is not None and node.size > 1:
                 weighted = own.weights * own.flat
@@ -88,13 +84,7 @@ def times(tape: Tape, trace: Trace, local: Curvatures, direct_change: Vectors) -
                 along = function.per_entry(function.jvp(weighted, change) / lengths)
                 change = change - own.flat * along
             cotangents[node] = own.weights * change
-    adjoints: Vectors = {}
-    for node in reversed(tape.nodes):
-        if node in adjoints:
-            accumulate(cotangents, node, node.function.vjp(trace.slopes[node], adjoints[node]))
-        for link in tape.nested_links[node] if node in cotangents else ():
-            accumulate(adjoints, link.source, link.backward(cotangents[node]))
-    return cotangents
+    return tape.cotangents(trace, {}, cotangents)
 
 
 def matrix(

@@ -140,15 +140,16 @@ class Tape:
             outputs[node], slopes[node] = rule(node, z)
         return trace
 
-    def tangents(self, trace: Trace, direct_change: Vectors) -> Vectors:
-        """The derivative of each output, given that of each direct part."""
-        changes: Vectors = {}
+    def tangents(self, trace: Trace, direct_change: Vectors) -> tuple[Vectors, Vectors]:
+        """The derivative of each input and each output, given that of each direct part."""
+        inputs: Vectors = {}
+        outputs: Vectors = {}
         for node in self.nodes:
             change = direct_change[node]
             for link in self.nested_links[node]:
-                change = change + link.forward(changes[link.source])
-            changes[node] = node.function.jvp(trace.slopes[node], change)
-        return changes
+                change = change + link.forward(outputs[link.source])
+            inputs[node], outputs[node] = change, node.function.jvp(trace.slopes[node], change)
+        return inputs, outputs
 
     def backward(self, trace: Trace, seeds: Vectors) -> Vectors:
         """The gradient, in every node's output and every leaf, of the roots weighted by seeds."""
@@ -156,14 +157,17 @@ class Tape:
         leaves = self.to_leaves(self.cotangents(trace, adjoints))
         return adjoints | leaves
 
-    def cotangents(self, trace: Trace, adjoints: Vectors) -> Vectors:
-        """The gradient in every node's input. The outputs' are added to `adjoints`, the seeds."""
-        cotangents = {}
+    def cotangents(self, trace: Trace, adjoints: Vectors, own: Vectors | None = None) -> Vectors:
+        """The gradient in every node's input. The outputs' are added to `adjoints`, the seeds.
+
+        `own` holds any seeds that are given in the inputs.
+        """
+        cotangents = dict(own or {})
         for node in reversed(self.nodes):
             if node in adjoints:
-                cotangents[node] = node.function.vjp(trace.slopes[node], adjoints[node])
-                for link in self.nested_links[node]:
-                    accumulate(adjoints, link.source, link.backward(cotangents[node]))
+                accumulate(cotangents, node, node.function.vjp(trace.slopes[node], adjoints[node]))
+            for link in self.nested_links[node] if node in cotangents else ():
+                accumulate(adjoints, link.source, link.backward(cotangents[node]))
         return cotangents
 
     def to_leaves(self, cotangents: Vectors, *, squares: bool = False) -> Vectors:

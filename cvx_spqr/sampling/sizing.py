@@ -38,6 +38,8 @@ class Sizing:
 #: An exact method pays for every row in every step, and needs no room around a vertex.
 EXACT = Sizing(1000, 6, 40, 1, 300, 8, 0, 1 / 3, 0.7, 0.03, 0.9, 0.3, 8)
 UNSPLIT = replace(EXACT, long_rows=sys.maxsize)
+#: Every drawdown stays whole, even one in which no day carries weight.
+WITHOUT_PEAKS = replace(EXACT, weighted_days=-1.0)
 #: A smoothed tail spreads its weight over several rows for each variable.
 SMOOTHED = Sizing(1000, 6, 300, 5, 2000, 10, 4, 1 / 8, 0.35, 0.0, 0.5, 1.0, 1000)
 

@@ -22,7 +22,7 @@ from cvx_spqr.runtime.clock import OutOfTime
 from cvx_spqr.runtime.settings import Settings
 from cvx_spqr.runtime.tuning import tuning
 from cvx_spqr.sampling.columns import Columns
-from cvx_spqr.sampling.sizing import EXACT, UNSPLIT, Sizing
+from cvx_spqr.sampling.sizing import EXACT, UNSPLIT, WITHOUT_PEAKS, Sizing
 from cvx_spqr.sampling.working_set import Bands, Reduction, WorkingSet
 from cvx_spqr.solve.certificate import Certificate
 from cvx_spqr.solve.certified_loop import CertifiedLoop
@@ -90,7 +90,7 @@ class _Attempt:
             status = self._exactly(last)
             if status is None and self.working_set.has_too_many_peaks:
                 self._progress.log.fall_back("whole_chain")
-                self._work_with(replace(EXACT, weighted_days=-1.0))
+                self._work_with(WITHOUT_PEAKS)
                 status = self._exactly(None)
             return status
         except TooCostly:

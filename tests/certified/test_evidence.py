@@ -106,7 +106,7 @@ def test_optimal_inaccurate_is_within_a_thousandth(monkeypatch, error, status):
 @pytest.mark.parametrize("dual", [False, True])
 @np.errstate(all="ignore")
 def test_vectors_are_moved_into_their_cones(dual):
-    cones, rng = Cones(1, 2, [3], [2], 1, [[0.3, 0.7]]), np.random.default_rng(0)
+    cones, rng = Cones(1, 2, [3], [2], 1, [0.3]), np.random.default_rng(0)
     for _ in range(50):
         v = into_cones(cones, rng.normal(size=15), dual=dual)
         np.testing.assert_array_equal(into_cones(cones, v, dual=dual), v)

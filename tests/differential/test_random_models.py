@@ -83,20 +83,20 @@ def test_former_fault(solver, seed):
 
 @needs_broad_family
 @pytest.mark.parametrize(
-    "seed",
+    ("seed", "first_order"),
     [
-        pytest.param(2_201_312, id="unbounded, with no constraint left after presolve"),
-        pytest.param(2_201_458, id="a hand-written tail of losses that are all zero"),
-        pytest.param(2_201_943, id="Parameters of zero leave no hinge"),
-        pytest.param(2_300_845, id="a general solver's duals beside a bound from the sign"),
-        pytest.param(2_301_973, id="the shape of the dual of a quantum entropy"),
-        pytest.param(2_303_892, id="listed integers inside a support function"),
-        pytest.param(2_500_978, id="prices left over where the objective is constant"),
+        pytest.param(2_201_312, AGREES, id="unbounded, with no constraint left after presolve"),
+        pytest.param(2_201_458, AGREES, id="a hand-written tail of losses that are all zero"),
+        pytest.param(2_201_943, AGREES, id="Parameters of zero leave no hinge"),
+        pytest.param(2_300_845, AGREES, id="a general solver's duals beside a bound by sign"),
+        pytest.param(2_301_973, REFUSED, id="the shape of the dual of a quantum entropy"),
+        pytest.param(2_303_892, REFUSED, id="listed integers inside a support function"),
+        pytest.param(2_500_978, AGREES, id="prices left over where the objective is constant"),
     ],
 )
-def test_former_fault_of_a_broad_model(seed):
-    verdicts = judge(seed)
-    assert {kind(verdict) for verdict in verdicts.values()} <= {AGREES, REFUSED}
+def test_former_fault_of_a_broad_model(seed, first_order):
+    assert set(judge(seed, ["SPQR"]).values()) == {AGREES}
+    assert set(map(kind, judge(seed, ["SPQR_LBFGS"]).values())) == {first_order}
 
 
 @needs_broad_family

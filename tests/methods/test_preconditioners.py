@@ -45,7 +45,10 @@ def test_further_variables_of_a_sparse_matrix_are_minimised_out():
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1.0, 1e30])
-def test_coupled_blocks_solve_as_their_kronecker_products(unit):
+def test_coupled_blocks_solve_as_their_kronecker_products(unit, monkeypatch):
+    # With nothing left out, only single precision separates the two.
+    for name, value in {"_MASS": 1.0, "_LEAST_SHARE": 0.0, "_SHIFT": 1e-8}.items():
+        monkeypatch.setattr(f"cvx_spqr.linalg.coupled.{name}", value)
     own = np.random.default_rng(1)
     data = own.standard_normal((5, 4)) * [1, 10, 0, 1]
     shares = own.dirichlet(np.full(3, 30), 5)
@@ -53,7 +56,8 @@ def test_coupled_blocks_solve_as_their_kronecker_products(unit):
     dense = sum(np.kron(h, np.outer(row, row)) for h, row in zip(curvatures, data, strict=True))
     matrix = Coupled(np.zeros(12), unit * data, curvatures, np.arange(12).reshape(3, 4))
     solved = matrix.plus(100 * unit**2 * DIAGONAL).solve(unit**2 * VECTOR)
-    assert solved == pytest.approx(np.linalg.solve(dense + np.diag(100 * DIAGONAL), VECTOR), 0.01)
+    dense += np.diag(100 * DIAGONAL)
+    assert (abs(dense @ solved - VECTOR) <= 1e-6 * abs(dense) @ abs(solved)).all()
 
 
 def test_coupled_blocks_spare_steps_where_classes_are_nearly_separable(monkeypatch):

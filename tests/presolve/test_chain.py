@@ -20,7 +20,7 @@ def substitution(calls, forward):
     """A rewrite that puts `forward(new)` in place of the problem's only variable."""
 
     class Substitute:
-        suits_remote_data = False
+        suits_remote_data, suits_batches = False, True
 
         def apply(self, problem, read):
             calls.append(problem.objective)
@@ -66,6 +66,16 @@ def test_each_rewrite_works_on_what_the_last_one_left():
     problem = cp.Problem(cp.Minimize(nested_loop(w)), [cp.sum(w) == 1])
     assert problem.solve(solver="SPQR") == pytest.approx(least(plain_superquantile), rel=1e-6)
     assert problem.solver_stats.extra_stats["recognised"] == 1
+
+
+@pytest.mark.parametrize("has_chain", [False, True])
+def test_batches_get_a_chain_of_their_own_only_where_they_need_one(has_chain):
+    w, falls = cp.Variable(3), cp.Variable(121, nonneg=True)
+    links = [falls[1:] >= (falls[:-1] if has_chain else 0) - R @ w, falls[0] == 0]
+    problem = cp.Problem(cp.Minimize(superquantile(falls[1:], 0.9)), [cp.sum(w) == 1, *links])
+    whole, batched = chain.presolve(problem), chain.presolve(problem, in_batches=True)
+    assert (batched is whole) != has_chain
+    assert chain.presolve(problem) is whole and chain.presolve(problem, in_batches=True) is batched
 
 
 def test_remote_data_gets_only_the_lifting():

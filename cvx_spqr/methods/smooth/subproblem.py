@@ -85,7 +85,7 @@ class Subproblem:
             )
             if self.tape.is_opaque:
                 return point, _opaque_derivative(start, point, direction, step)
-            derivative = self._total(self.tape.tangents(point.trace, change))
+            derivative = self._total(self.tape.tangents(point.trace, change)[1])
             return point, derivative + float(point.proximal @ direction)
 
         return at_step

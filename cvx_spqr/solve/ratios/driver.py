@@ -9,9 +9,8 @@ import numpy as np
 
 from cvx_spqr.exact.bounds import ROUGHLY
 from cvx_spqr.modeling.hooks.guards import warn
-from cvx_spqr.modeling.outcome import Outcome
+from cvx_spqr.modeling.outcome import Outcome, scaled_dual
 from cvx_spqr.modeling.ratios import Ratio
-from cvx_spqr.modeling.trees import Point
 from cvx_spqr.runtime.clock import Clock
 from cvx_spqr.runtime.log import Log
 from cvx_spqr.solve.ratios.dinkelbach import Dinkelbach
@@ -128,13 +127,6 @@ def _outcome(search: Search, end: Settled) -> Outcome:
         outcome.value, outcome.primal = ratio.objective(best.cost), best.point
         stats["violation"] = best.violation
         # The gradient of the cost is that of `risk - cost * gain`, over the gain.
-        outcome.dual = _scaled(search.duals, ratio.slope(best.cost) / best.gain)
+        factor = ratio.slope(best.cost) / best.gain
+        outcome.dual = {key: scaled_dual(dual, factor) for key, dual in search.duals.items()}
     return outcome
-
-
-def _scaled(duals: Point, factor: float) -> Point:
-    """A cone's dual comes in parts."""
-    return {
-        key: [factor * part for part in dual] if isinstance(dual, list | tuple) else factor * dual
-        for key, dual in duals.items()
-    }
