@@ -20,15 +20,10 @@ from cvx_spqr.program.functions.logarithms import (
 )
 from cvx_spqr.program.graph import Affine, add, stack
 
-# A longer logarithm has a row for each scenario. Its infinite value alone guards its domain.
-_LONGEST_DOMAIN = 5000
-
 
 def _negative_log(build: Builder, expr: Any, z: Affine) -> Affine:
-    if z.size > max(_LONGEST_DOMAIN, build.x.size):
-        return build.node(expr, NegativeLog(), z)
     build.domains[id(expr), "log"] = z
-    return build.node(expr, NegativeLog(floor=float(np.finfo(float).tiny)), z)
+    return build.node(expr, NegativeLog(), z)
 
 
 def _log(shift: float) -> Rule:

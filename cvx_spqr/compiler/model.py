@@ -132,6 +132,7 @@ class Model:
     def _capped(self, block: _Block, key: Hashable) -> _Block:
         """The block as a cap on its worst row, if it has a row for each scenario."""
         if not block.equality and block.z.size >= max(_SCENARIO_ROWS, 10 * self._build.x.size):
+            key = key, block.z.size  # infinite limits drop rows, and so outdate a saved band
             block.z = Node(Tail(block.z.size, 1.0), block.z, key).output
             block.worst_of, block.size = key, float(np.max(block.size))
         return block

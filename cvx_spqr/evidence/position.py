@@ -62,7 +62,7 @@ class Position:
     def _measure(self, stride: float) -> None:
         point = self.direct, self.trace, self.duals, self.eps, stride
         self.measured = optimality.assess(self.scales, self._terms or self.scales, *point)
-        if self.measured.error <= 10 * self.eps:
+        if self.measured.error <= max(10 * self.eps, optimality.USABLE):
             # The radii are guesses, and too large a guess would excuse too much.
             self._terms = Scales(self.program, self.tape, self.trace, self.scaling.held(self.x))
             self.measured = optimality.assess(self.scales, self._terms, *point)

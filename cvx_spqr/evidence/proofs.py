@@ -8,10 +8,7 @@ from cvx_spqr.evidence import iterate as it
 from cvx_spqr.evidence.optimality import lagrangian
 from cvx_spqr.evidence.position import Position
 from cvx_spqr.evidence.scales import Scales
-from cvx_spqr.program.functions.dual_sets import Cone
-from cvx_spqr.program.functions.logarithms import NegativeLog
-from cvx_spqr.program.graph import Node, Program, stack
-from cvx_spqr.program.measures.tail import Tail
+from cvx_spqr.program.graph import Program
 from cvx_spqr.program.recession import recession
 from cvx_spqr.program.tape import Tape, Vectors
 
@@ -19,21 +16,6 @@ from cvx_spqr.program.tape import Tape, Vectors
 _INFEASIBLE_WITHIN = 1e7
 #: Along a ray, a change this small beside an input's spread is rounding.
 RAY_ROUNDING = 1e-9
-
-
-def feasibility(program: Program) -> Program:
-    """The search for a point within the constraints and the domains that they leave out."""
-    domains = [
-        Node(Tail(node.size, 1.0), -node.input, ("domain", node.key)).output
-        for node in program.nodes
-        if isinstance(node.function, NegativeLog) and not node.function.floor
-    ]
-    if domains:
-        cone = Cone(np.pad(program.cone.equality, (0, len(domains))))
-        constraints = Node(cone, stack([program.constraints.input, *domains]), "constraints")
-        sizes = np.pad(program.sizes, (0, len(domains)))
-        program = replace(program, constraints=constraints, sizes=sizes)
-    return program.without_objective()
 
 
 def infeasibility(scales: Scales, direct: Vectors, duals: Vectors) -> tuple[bool, float]:

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvx_spqr.modeling.constants import kind
-from cvx_spqr.modeling.hooks.cones import compiled_exponent, with_sound_copies
+from cvx_spqr.modeling.hooks.cones import compiled_exponent, factors_of, with_sound_copies
 from cvx_spqr.modeling.trees import POWERS, attributes, copied, rewriter
 
 _HUBERS = ("huber", "HuberAtom")
@@ -35,6 +35,8 @@ def repaired(node: Any) -> Any:
         return cp.huber(node.args[0], max(float(node.M.value), 0.0))
     if name in POWERS:
         return _with_its_own_exponent(node)
+    if name == "GeoMean" and node.size > 1 and len(node.w) > 2:
+        return cp.reshape(_in_pairs(factors_of(node), node.w), node.shape, order="F")
     if name == "perspective":
         function = rewriter(repaired)(node.f)
         return with_sound_copies(cp.perspective(function, node.args[0], node.f_recession))
@@ -71,6 +73,15 @@ def _with_its_own_exponent(power: Any) -> cp.Expression:
     if kind(power) == "PowerApprox":
         return cp.power(power.args[0], exponent, approx=False)
     return cp.power(power.args[0], exponent, max_denom=2**17)
+
+
+def _in_pairs(factors: cp.Expression, powers: tuple[float, ...]) -> cp.Expression:
+    """Each column's geometric mean. cvxpy would split longer cones one by one, in Python."""
+    if (half := len(powers) // 2) == 0:
+        return factors[0]
+    parts = slice(half), slice(half, None)
+    means = cp.vstack([_in_pairs(factors[part], powers[part]) for part in parts])
+    return cp.geo_mean(means, [sum(powers[part]) for part in parts], approx=False, axis=0)
 
 
 def _with_tuples_of_indices(variable: cp.Variable) -> cp.Variable:

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from cvx_spqr.evidence import iterate as it
-from cvx_spqr.evidence import proofs
 from cvx_spqr.evidence.iterate import Iterate, Result, SavedDuals
 from cvx_spqr.evidence.position import Position
 from cvx_spqr.methods import loop
@@ -57,7 +56,7 @@ def solve_program(program: Program, start: State, name: str, run: Run) -> tuple[
     result, bands = solve(smoothed, start, run=run)
     if result.status == it.RAY:
         origin = State(Iterate(np.zeros(program.x.size)))
-        search, searched = solve(proofs.feasibility(program), origin, run=run)
+        search, searched = solve(program.without_objective(), origin, run=run)
         if search.status == it.INFEASIBLE:
             return search, searched
         status = it.UNBOUNDED if search.status == it.OPTIMAL else it.LIMIT

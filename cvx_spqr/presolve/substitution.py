@@ -208,11 +208,7 @@ def substituted(
     touched = Decomposer([node for node in walk(kept) if id(node) in replaced], {})
     for node in filter(touched.mentions, walk(kept)):
         require(id(node) in replaced or not is_opaque(node) or isinstance(node, cp.Variable))
-        # The DCP rules call these increasing, which they are only above zero.
-        has_floor = kind(node) == "xexp" or (
-            kind(node) in POWERS and node.p.value > 1 and not np.log2(node.p.value).is_integer()
-        )
-        require(not (has_floor and is_curved) or _stays_nonnegative(node, replaced))
+        require(not (is_curved and _seems_increasing(node)) or _stays_nonnegative(node, replaced))
     try:
         objective, *constraints = map(rewriter(lambda node: node, replaced), kept)
     except ValueError as error:  # a cone takes affine arguments only
@@ -221,6 +217,13 @@ def substituted(
     require(nested_probes(roots(result)) <= _MOST_NESTED_PROBES and result.is_dcp())
     _require_bounds_kept(replaced.values(), result)
     return result
+
+
+def _seems_increasing(node: Any) -> bool:
+    """Whether the DCP rules call an atom increasing, though it is so only above zero."""
+    if kind(node) not in POWERS or node.p.value <= 1:
+        return kind(node) == "xexp"
+    return kind(node) == "Power" or not np.log2(node.p.value).is_integer()
 
 
 def _require_finite(removed: Iterable[cp.Constraint | None]) -> None:

@@ -219,7 +219,7 @@ class _Attempt:
             state = State(result.iterate, bands)
             here = self.loop.last = self.working_set.resumed(result.iterate, bands, 0.0)
             assert result.iterate.scaling is not None
-            self._engine.units = result.iterate.scaling.radius(result.iterate.x)
+            self._engine.units = result.iterate.scaling.held(result.iterate.x)
             certificate, progress.has_merged = self._offered(here, result), not here.is_whole
             is_zero = abs(certificate.objective) <= progress.options.eps * result.measured.scale
             if is_zero and not progress.bounds.closed:

@@ -52,7 +52,7 @@ class MultiplierMethod:
         """The verdict that no point is feasible, with the multipliers that prove it, if found."""
         with run.aside("feasibility"):
             start = Iterate(here.x, scaling=here.scaling)
-            result = self(Position(proofs.feasibility(here.program), start, eps), run, eps, None)
+            result = self(Position(here.program.without_objective(), start, eps), run, eps, None)
         return result if result.status == it.INFEASIBLE else None
 
     def ray(self, here: Position, run: Run) -> Result | None:

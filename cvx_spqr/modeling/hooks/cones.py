@@ -50,6 +50,11 @@ def compiled_exponent(power: Any) -> float:
     return float(power.p.value if fraction is None else fraction)
 
 
+def factors_of(mean: Any) -> cp.Expression:
+    """What a geometric mean multiplies: a row for each power in `w`, a column for each mean."""
+    return mean._aligned_arg()
+
+
 def listed_entries(variable: cp.Variable, attribute: str) -> np.ndarray:
     """Where a variable is "integer" or "boolean", as cvxpy's compiler reads its indices."""
     mask = np.zeros(variable.shape or 1, bool)

@@ -1,7 +1,6 @@
 """Functions built on the logarithm. Smoothing their duals extends them past their domains.
 
-Unless it says otherwise, each takes a negative input as zero, and relies on a constraint to
-exclude it.
+Each takes a negative input as zero, and relies on a constraint to exclude it.
 """
 
 from collections.abc import Callable
@@ -25,21 +24,13 @@ class _Logarithmic(Dualised):
 
 
 class NegativeLog(_Logarithmic):
-    """`-log(z)`, which is infinite unless z is positive.
-
-    Where a constraint excludes negative z, a tiny `floor` under z keeps the value finite, so that
-    an entry of weight zero can rest on the boundary.
-    """
-
-    def __init__(self, floor: float = 0.0) -> None:
-        self.floor = floor
+    """`-log(z)`. It stays finite at zero, so that an entry of weight zero can rest there."""
 
     def exact(self, z: np.ndarray) -> Local:
         return self.value(z), np.where(z > _FLATTEST, -1 / np.maximum(z, _FLATTEST), -STEEPEST)
 
     def value(self, z: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return -np.log(np.maximum(z, self.floor))
+        return -np.log(np.maximum(z, _TINY))
 
     def conjugate(self, dual: np.ndarray) -> np.ndarray:
         return -1 - np.log(-dual)

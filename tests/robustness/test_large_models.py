@@ -1,0 +1,92 @@
+"""Models at the edges of what is legal, and large enough to leave the route of the tiny ones."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvx_spqr import entropic_value_at_risk, spectral_risk, superquantile
+from tests.differential.marks import needs_broad_family
+
+both_solvers = pytest.mark.parametrize("solver", ["SPQR", "SPQR_LBFGS"])
+R = np.random.default_rng(0).normal(0.01, 0.05, (6000, 4))
+
+
+def by_clarabel(problem):
+    return cp.Problem(problem.objective, problem.constraints).solve(solver="CLARABEL")
+
+
+@both_solvers
+def test_a_long_logarithm_keeps_its_domain_at_a_weight_of_zero(solver):
+    w, weight = cp.Variable(4, bounds=[0, 20]), cp.Parameter(nonneg=True, value=0.0)
+    gain = R.mean(axis=0) @ w
+    problem = cp.Problem(cp.Maximize(gain + weight * cp.mean(cp.log(1 + R @ w))))
+    best = cp.Problem(cp.Maximize(gain), [1 + R @ w >= 0]).solve(solver="CLARABEL")
+    with np.errstate(all="ignore"):
+        problem.solve(solver=solver)
+    assert (problem.status, gain.value) == ("optimal", pytest.approx(best, rel=1e-5))
+
+
+@both_solvers
+def test_the_limits_of_many_scenarios_may_become_infinite(solver):
+    returns, w, limits = np.vstack([R, R[:, ::-1]]), cp.Variable(4), cp.Parameter(12_000)
+    gain = cp.Maximize(returns.mean(axis=0) @ w)
+    problem = cp.Problem(gain, [-returns @ w <= limits])
+    for lifted in (0, 6500, 3):
+        limits.value = np.where(np.arange(12_000) < lifted, np.inf, 0.2)
+        best = cp.Problem(gain, [-returns[lifted:] @ w <= 0.2]).solve(solver="CLARABEL")
+        assert problem.solve(solver=solver) == pytest.approx(best, rel=1e-5)
+
+
+@needs_broad_family
+@both_solvers
+@pytest.mark.parametrize("exponent", [2, 4])
+def test_a_slack_under_an_exact_even_power_stops_at_zero(exponent, solver):
+    w, shortfalls = cp.Variable(3), cp.Variable(100)
+    cost = cp.mean(cp.power(shortfalls, exponent, approx=False))
+    problem = cp.Problem(cp.Minimize(cost), [shortfalls >= 20 * R[:100, 3] - R[:100, :3] @ w])
+    assert problem.solve(solver=solver) == pytest.approx(by_clarabel(problem), rel=1e-5)
+
+
+def beside_a_narrow_wedge(risk, angle):
+    """Two more variables, which are feasible only far away and have no bearing on the risk."""
+    w, x, y = cp.Variable(4, nonneg=True), cp.Variable(), cp.Variable()
+    objective = cp.Minimize(risk(-R[:1500] @ w))
+    alone = cp.Problem(objective, [cp.sum(w) == 1])
+    return alone, cp.Problem(objective, [cp.sum(w) == 1, x - y >= 1, (1 + angle) * y >= x])
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("angle", [1e-5, 1e-7])
+@pytest.mark.parametrize(
+    "risk", [lambda z: entropic_value_at_risk(z, 0.9), lambda z: spectral_risk(z, "gini")]
+)
+def test_a_distant_variable_excuses_no_miss_of_the_budget(risk, angle):
+    alone, problem = beside_a_narrow_wedge(risk, angle)
+    best = alone.solve(solver="SPQR")
+    problem.solve(solver="SPQR", warm_start=False, time_limit=3)
+    assert problem.status != "optimal" or problem.value == pytest.approx(best, rel=1e-6)
+    assert problem.solver_stats.extra_stats["lower_bound"] <= best * (1 + 1e-6)
+
+
+def test_a_distant_variable_excuses_no_inaccurate_answer():
+    alone, problem = beside_a_narrow_wedge(lambda z: superquantile(z, 0.9), 1e-7)
+    best = by_clarabel(alone)
+    for _ in range(3):
+        with pytest.warns(UserWarning):
+            problem.solve(solver="SPQR_LBFGS")
+        assert problem.status == "user_limit" or problem.value == pytest.approx(best, rel=1e-3)
+
+
+@needs_broad_family
+@pytest.mark.parametrize(("axis", "keepdims"), [(0, False), (1, True)])
+def test_many_exact_geometric_means(axis, keepdims):
+    tilts, powers, w = np.exp(5 * R[:300]), np.array([1, 0, 2, 3.5]), cp.Variable(4, nonneg=True)
+    factors = cp.multiply(tilts, cp.reshape(w, (1, 4), order="C"))
+    means = cp.geo_mean(
+        factors if axis else factors.T, powers, approx=False, axis=axis, keepdims=keepdims
+    )
+    tilted = np.arange(300.0).reshape(means.shape)
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(tilted, means))), [cp.sum(w) == 1])
+    shares = powers / powers.sum()
+    best = np.arange(300) @ np.prod((tilts * shares) ** shares, axis=1)
+    assert problem.solve(solver="SPQR") == pytest.approx(best, rel=1e-6)
