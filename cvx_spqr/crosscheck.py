@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvx_spqr.modeling.hooks.cones import listed_entries
 from cvx_spqr.modeling.hooks.results import QuietProblem, store_outcome
 from cvx_spqr.modeling.hooks.state import preserved, store_value
 from cvx_spqr.modeling.ratios import readings
@@ -210,8 +211,7 @@ def _fractional_part(variable: cp.Variable) -> float:
     distances = [0.0]
     for kind, low, high in (("integer", -np.inf, np.inf), ("boolean", 0, 1)):
         if variable.attributes[kind]:
-            # As cvxpy's compiler reads it: one sequence of indices for each axis.
-            entries = np.atleast_1d(variable.value)[tuple(getattr(variable, f"{kind}_idx"))]
+            entries = np.asarray(variable.value)[listed_entries(variable, kind)]
             distances.append(_largest(entries - np.clip(np.round(entries), low, high)))
     return max(distances)
 

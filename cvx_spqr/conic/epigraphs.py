@@ -10,7 +10,6 @@ from cvx_spqr.conic.registry import (
     SQUARE,
     TINY,
     Epigraph,
-    NoEpigraph,
     Weights,
     epigraph,
     has_epigraph,
@@ -28,7 +27,7 @@ from cvx_spqr.program.functions.powers import BarrierPower, Power
 from cvx_spqr.program.functions.smooth import Exp, Huber, Logistic, LogSumExp, QuadraticForm
 from cvx_spqr.remote import local
 
-__all__ = ["NoEpigraph", "epigraph", "has_epigraph"]
+__all__ = ["epigraph", "has_epigraph"]
 
 
 @epigraph.register

@@ -16,10 +16,6 @@ Weights = np.ndarray | None
 SQUARE, TINY = Smooth("power"), 1e-300
 
 
-class NoEpigraph(Exception):
-    """The interior-point method cannot take this function."""
-
-
 class Epigraph(NamedTuple):
     """Rows that are at least a function's output, and how to read the function's dual."""
 
@@ -34,7 +30,7 @@ def epigraph(function: Function, form: FormBuilder, z: AffineRows, weights: Weig
     `weights` are given if only the objective reads the output, and linearly. A function may then
     add itself to the objective, and return the rest.
     """
-    raise NoEpigraph(type(function).__name__)
+    raise NotImplementedError(type(function).__name__)
 
 
 def has_epigraph(function: Function) -> bool:

@@ -58,12 +58,6 @@ class PrimalEvaluator:
         variables = self._master.variables + [tail.bound for tail in self._master.tails]
         return {v.id: _projected(v, point.get(v.id)) for v in variables}
 
-    def anywhere(self, rng: np.random.Generator, units: Point) -> Point:
-        """A random point that meets the attributes. Unlike at zero, its losses do not tie."""
-        variables = self._master.variables
-        point = {v.id: rng.random(v.shape) * dense(units.get(v.id, 1.0)) for v in variables}
-        return self(point, {}).point
-
     def __call__(self, point: Point, duals: Point) -> Evaluation:
         evaluate, losses = Evaluator(self.admissible(point)), []
         for tail in self._master.tails:

@@ -162,7 +162,7 @@ class MasterProblem:
 
 
 def _count_of_largest(dotsort: Any) -> float:
-    """k if the atom is the sum of the k largest entries, as `cp.cvar` once was; otherwise 0."""
+    """k if the atom sums the k largest entries, as `cp.cvar` does in cvxpy 1.7; otherwise 0."""
     weights = np.sort(constants.array(dotsort.args[1]).ravel())
     weights = weights[weights != 0]
     plain = weights.size and 0 < weights[0] <= 1 and (weights[1:] == 1).all()

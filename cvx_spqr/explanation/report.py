@@ -23,8 +23,8 @@ def _number(value: float | None) -> str:
     return "-" if value is None else f"{value + 0.0:.{_DIGITS}g}"
 
 
-def _listed(items: Sequence[object], total: int | None = None) -> str:
-    shown, total = ", ".join(map(str, items[:_MOST_ITEMS])), total or len(items)
+def _listed(items: Sequence[object]) -> str:
+    shown, total = ", ".join(map(str, items[:_MOST_ITEMS])), len(items)
     return shown if total <= _MOST_ITEMS else f"{shown}, ... ({total:,} in all)"
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from cvx_spqr.explanation.names import entry_names, label, short_form, variable_names
 from cvx_spqr.explanation.recognition import Recognition
 from cvx_spqr.modeling.constants import kind
+from cvx_spqr.modeling.hooks.cones import listed_entries
 from cvx_spqr.modeling.trees import Evaluator, Point, dense, sides
 
 
@@ -149,7 +150,7 @@ def _attribute_rules(variable: cp.Variable, name: str) -> Iterator[Rule]:
         np.broadcast_to(dense(b.value if isinstance(b, cp.Expression) else b), variable.shape)
         for b in variable.bounds or (-np.inf, np.inf)
     )
-    is_boolean = entries_with(variable, "boolean")
+    is_boolean = listed_entries(variable, "boolean")
     low = np.where(is_boolean | variable.is_nonneg(), np.maximum(low, 0), low)
     high = np.where(is_boolean, np.minimum(high, 1), high)
     high = np.minimum(high, 0) if variable.is_nonpos() else high
@@ -157,14 +158,6 @@ def _attribute_rules(variable: cp.Variable, name: str) -> Iterator[Rule]:
         yield Rule(f"lower bound of {name}", cp.Constant(low), variable)
     if np.isfinite(high).any():
         yield Rule(f"upper bound of {name}", variable, cp.Constant(high))
-
-
-def entries_with(variable: cp.Variable, attribute: str) -> np.ndarray:
-    """Which entries are "integer" or "boolean"."""
-    marked = np.zeros(variable.shape or 1, bool)
-    if variable.attributes[attribute]:
-        marked[tuple(getattr(variable, f"{attribute}_idx"))] = True
-    return marked.reshape(variable.shape)
 
 
 def rules_of(problem: cp.Problem, recognition: Recognition) -> list[Rule]:

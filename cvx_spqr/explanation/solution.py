@@ -6,13 +6,15 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from cvx_spqr.exact.as_written import has_integers
 from cvx_spqr.explanation.names import label, variable_names
 from cvx_spqr.explanation.recognition import Recognition
 from cvx_spqr.explanation.report import Binding, Explanation, RiskTerm
-from cvx_spqr.explanation.rules import Rule, entries_with, reaches, rule_of, rules_of
+from cvx_spqr.explanation.rules import Rule, reaches, rule_of, rules_of
 from cvx_spqr.explanation.terms import measured, risks_in
 from cvx_spqr.modeling.atoms import TailAtom
 from cvx_spqr.modeling.constants import kind
+from cvx_spqr.modeling.hooks.cones import listed_entries
 from cvx_spqr.modeling.trees import Evaluator, Point, dense, sides
 
 _NO_ROOM = 1e-5  # in the entry's unit; solvers stop about this near a bound, or nearer
@@ -45,10 +47,6 @@ def _prices(problem: cp.Problem, rule: Rule) -> np.ndarray | None:
         return None
     sign = 1.0 if rule.is_floor != isinstance(problem.objective, cp.Maximize) else -1.0
     return sign * np.reshape(dense(duals), rule.shape, order="F").ravel()
-
-
-def _is_integer(problem: cp.Problem) -> bool:
-    return problem.is_mixed_integer() or any(kind(c) == "FiniteSet" for c in problem.constraints)
 
 
 class _Solution:
@@ -86,7 +84,7 @@ class _Solution:
             entries = rule.entries[(misses >= -_NO_ROOM) & (misses <= _MISSED)]
             # A boolean is always at one bound or the other.
             is_boolean = (
-                rule.position is None and entries_with(rule.variables()[0], "boolean").all()
+                rule.position is None and listed_entries(rule.variables()[0], "boolean").all()
             )
             if entries.size and rule.variables() and not is_boolean:
                 prices = _prices(self._problem, rule) if has_prices else None
@@ -127,7 +125,7 @@ def explain_solution(problem: cp.Problem, point: Point, report: Explanation) -> 
         warnings.append("A Parameter seems to have changed since the solve. Solve again first.")
     # HiGHS fills the duals of an integer model with zeros.
     has_duals = problem.is_dcp() or any(c.dual_value is not None for c in problem.constraints)
-    has_prices = is_optimal and not is_stale and has_duals and not _is_integer(problem)
+    has_prices = is_optimal and not is_stale and has_duals and not has_integers(problem)
     binding = tuple(solution.binding(has_prices=has_prices))
     if binding and not has_prices:
         notes.append("There are no prices, since only a continuous convex optimum has duals.")

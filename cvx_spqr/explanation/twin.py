@@ -10,7 +10,8 @@ import numpy as np
 from cvx_spqr.dispatch import SPQR
 from cvx_spqr.explanation.names import short_form, variable_names
 from cvx_spqr.explanation.recognition import Definition, Recognition
-from cvx_spqr.explanation.rules import Rule, entries_with, reaches, rule_of, rules_of
+from cvx_spqr.explanation.rules import Rule, reaches, rule_of, rules_of
+from cvx_spqr.modeling.hooks.cones import listed_entries
 from cvx_spqr.modeling.hooks.results import QuietProblem
 from cvx_spqr.modeling.trees import Evaluator, Point, attributes, dense, is_opaque, rewriter, walk
 from cvx_spqr.runtime.clock import Clock
@@ -191,7 +192,7 @@ def _is_restricted(side: cp.Expression) -> bool:
 
 
 def _integrality(old: cp.Variable, new: cp.Variable, name: str) -> Iterator[Rule]:
-    places = np.flatnonzero(entries_with(old, "integer") | entries_with(old, "boolean"))
+    places = np.flatnonzero(listed_entries(old, "integer") | listed_entries(old, "boolean"))
     if places.size:
         tie = cp.vec(new, order="C")[places] == cp.Variable(places.size, integer=True)
         yield replace(Rule.of_cone(f"{name} is integer", tie), is_integrality=True)

@@ -29,11 +29,8 @@ def _linear(affine: Affine, v: Node) -> tuple[ops.Matrix, np.ndarray]:
 
 def _used(matrix: ops.Matrix) -> tuple[np.ndarray, np.ndarray]:
     """The columns that hold a nonzero, and their dense matrix."""
-    if ops.is_sparse(matrix):
-        columns = np.unique(matrix.indices)
-        return columns, matrix[:, columns].toarray()
-    columns = np.flatnonzero(matrix.any(axis=0))
-    return columns, matrix[:, columns]
+    columns, used = ops.used_columns(matrix)
+    return columns, ops.dense(used)
 
 
 class Curve:

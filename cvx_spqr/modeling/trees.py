@@ -48,12 +48,12 @@ def attributes(leaf: cp.Variable | cp.Parameter) -> set[str]:
     }
 
 
-def copied(node: Any, args: list[Any], shape: tuple[int, ...] | None = None) -> Any:
-    """A node on other arguments, in its own shape unless another is given. It keeps its id."""
+def copied(node: Any, args: list[Any]) -> Any:
+    """A node on other arguments, with its own shape and id."""
     new = node.copy(args)
     if isinstance(node, cp.Constraint):
         return new
-    new.id, shape = node.id, node.shape if shape is None else shape
+    new.id, shape = node.id, node.shape
     if new.shape == shape:
         return new
     # cvxpy's copies of some norms forget keepdims.
@@ -176,10 +176,6 @@ class Evaluator:
                 value = value if value.shape == expr.shape else value.reshape(expr.shape)
             self._values[id(expr)] = expr, value
         return self._values[id(expr)][1]
-
-    def assume(self, expr: cp.Expression, value: Any) -> None:
-        """Give an expression a value, whatever its variables are."""
-        self._values[id(expr)] = expr, value
 
     def _compute(self, expr: Any) -> Any:
         if isinstance(expr, cp.Variable):

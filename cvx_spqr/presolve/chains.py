@@ -111,7 +111,7 @@ class ReplaceChains(Substitution):
         decompose: Decomposer,
     ) -> cp.Problem:
         size, (chain, factors) = variable.size, link
-        floors, starts = _floors_and_starts(decompose, variable, others)
+        floors, starts = _floors_and_starts(decompose, others)
         floored = np.zeros(size, bool)
         if declared := declared_floor(variable, 1.0):
             require(not np.any(declared[0].value))
@@ -154,7 +154,7 @@ class ReplaceChains(Substitution):
 
 
 def _floors_and_starts(
-    decompose: Decomposer, variable: cp.Variable, constraints: list[cp.Constraint]
+    decompose: Decomposer, constraints: list[cp.Constraint]
 ) -> tuple[list[_Part], list[_Part]]:
     """The floors of zero, `v[0] == 0` among them, and any other lower limits of the first day."""
     floors, starts = [], []

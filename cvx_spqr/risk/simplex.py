@@ -63,13 +63,13 @@ def maximiser(losses: np.ndarray, caps: Caps, total: float = 1.0) -> tuple[np.nd
     return weights, level
 
 
-def support(losses: np.ndarray, caps: Caps, total: float = 1.0) -> float:
+def support(losses: np.ndarray, caps: Caps) -> float:
     """The maximum of `q @ losses`, summed from the threshold so that a large offset is harmless."""
-    level = threshold(losses, caps, total)
+    level = threshold(losses, caps, 1.0)
     above = np.flatnonzero(losses > level)
     excess = losses[above] - level
     tail = caps[above] @ excess if isinstance(caps, np.ndarray) else caps * excess.sum()
-    return float(total * level + tail)
+    return float(level + tail)
 
 
 def projection(

@@ -12,7 +12,7 @@ class Tuning:
 
     # Presolve.
 
-    #: Fewer slacks or days than this are solved as written as soon as they are recognised.
+    #: Presolve leaves fewer slacks or days than this as they are written.
     fewest_slacks: int = 50
 
     # Routes of SPQR.

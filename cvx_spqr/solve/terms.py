@@ -134,10 +134,6 @@ class ScenarioTerms:
         return cp.hstack([cp.vec(variable, order="C") for variable in self.model.variables])
 
     @property
-    def width(self) -> int:
-        return sum(variable.size for _, variable in self._inputs.values())
-
-    @property
     def value_columns(self) -> np.ndarray:
         """The column of each term's value in the model, in the order of the links' rows."""
         places = self.model.primal(np.arange(sum(v.size for v in self.model.variables)))
