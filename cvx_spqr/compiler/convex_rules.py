@@ -22,9 +22,12 @@ from cvx_spqr.program.functions.powers import BarrierPower, power
 from cvx_spqr.program.functions.smooth import Exp, Huber, Logistic, LogSumExp, QuadraticForm
 from cvx_spqr.program.graph import Affine, add, ordered
 from cvx_spqr.program.simplify import depths
+from cvx_spqr.remote import Remote
 
 # So few nested maxima cannot inflate a scale by much.
 _SHALLOW = 6
+# An offset of this size costs the other side of a maximum three of its digits.
+_HUGE = 1e3
 
 
 def _magnitude(build: Builder, arg: Any) -> tuple[Affine, bool]:
@@ -142,7 +145,19 @@ def _larger(build: Builder, expr: Any, parts: list[Affine], start: int = 0) -> A
     # It is also read twice, so a recursion through it would double every scale at each step.
     if _depth(build, base) > max(_SHALLOW, _depth(build, other)):
         base, other = other, base
+    base, other = _without_huge_base(base, other)
     return add([base, build.node(expr, Interval(0.0), other - base, start + half)])
+
+
+def _without_huge_base(base: Affine, other: Affine) -> tuple[Affine, Affine]:
+    """The two swapped wherever the base's offset, such as a loose limit, would swamp the other."""
+    if isinstance(base.offset, Remote) or isinstance(other.offset, Remote):
+        return base, other
+    swaps = np.abs(base.offset) > _HUGE * np.maximum(np.abs(other.offset), 1)
+    if swaps.all() or not swaps.any():
+        return (other, base) if swaps.any() else (base, other)
+    kept, swapped = 1.0 * ~swaps, 1.0 * swaps
+    return base.mapped(kept) + other.mapped(swapped), other.mapped(kept) + base.mapped(swapped)
 
 
 def _extremum(sign: float) -> Rule:

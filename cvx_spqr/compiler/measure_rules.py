@@ -1,6 +1,6 @@
 """The rules of the risk measures, and of the atoms that sort."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Hashable
 from functools import partial
 from typing import Any
@@ -21,7 +21,7 @@ from cvx_spqr.program.measures.entropic import Entropic
 from cvx_spqr.program.measures.expectile import ExpectileMeasure
 from cvx_spqr.program.measures.spectral import Spectral
 from cvx_spqr.program.measures.tail import Tail
-from cvx_spqr.remote import Remote
+from cvx_spqr.remote import Remote, local
 from cvx_spqr.risk import entropic
 from cvx_spqr.risk.simplex import tail_caps
 from cvx_spqr.risk.spectra import Spectrum
@@ -120,6 +120,15 @@ def with_levels_merged(build: Builder, program: Program, kept: Container[Hashabl
 
     The tails whose keys are to be `kept` stay, because someone wants their weights.
     """
+    # A maximum adds its base and subtracts it again, which is convex only with the same nodes.
+    subtracted = {
+        source.key
+        for node in program.nodes
+        for source, op in node.input.terms.items()
+        if isinstance(source.function, Tail) and source.size == 1 and np.min(local(op)) < 0
+    }
+    # Two mixtures of the same tails have duals of their own.
+    mixtures: Counter[Hashable] = Counter()
 
     def merged(affine: Affine) -> Affine:
         if len(affine.terms) <= tuning.most_tails:
@@ -130,6 +139,7 @@ def with_levels_merged(build: Builder, program: Program, kept: Container[Hashabl
             if (
                 isinstance(tail, Tail)
                 and tail.is_superquantile
+                and node.key not in subtracted
                 and isinstance(tail.row_weights, float)
             ):
                 rows, _, factors = ops.nonzeros(ops.as_matrix(op, node.size))
@@ -145,7 +155,8 @@ def with_levels_merged(build: Builder, program: Program, kept: Container[Hashabl
                 measure = Spectral(losses.size, spectrum, 1 / losses.size)
                 terms = {node: op for node, op in terms.items() if node not in nodes}
                 place = sum(factors) * (np.arange(affine.size) == row)[:, None]
-                terms[Node(measure, losses, (nodes[0].key, "levels", row))] = place
+                mixtures[key := (nodes[0].key, "levels", row)] += 1
+                terms[Node(measure, losses, (*key, mixtures[key]))] = place
         return (
             affine
             if terms.keys() == affine.terms.keys()

@@ -18,6 +18,7 @@ from cvx_spqr.compiler import (
     scan_rules,
 )
 from cvx_spqr.compiler.builder import Builder, unsupported
+from cvx_spqr.compiler.row_scales import row_factors
 from cvx_spqr.compiler.zero_caps import sharpened
 from cvx_spqr.modeling import constants
 from cvx_spqr.modeling.atoms import Recognised
@@ -57,6 +58,7 @@ class _Block:
     constraint: Any = None
     kept: np.ndarray | None = None
     worst_of: Any = None
+    factors: np.ndarray | None = None
 
 
 class Model:
@@ -72,6 +74,7 @@ class Model:
             _check_attributes(variable)
         self._build = Builder(self.variables, RULES, merges_levels=merges_levels)
         self._blocks: list[_Block] = []
+        self._factors: dict[Hashable, np.ndarray | None] = {}
         nodes = list(walk([self._objective, *self._constraints]))
         self._atom_ids = {(id(n), 0): n.id for n in nodes if isinstance(n, Recognised)}
         self.probes = {node.id: node.shape for node in nodes if isinstance(node, Probe)}
@@ -133,6 +136,11 @@ class Model:
         """The block as a cap on its worst row, if it has a row for each scenario."""
         if not block.equality and block.z.size >= max(_SCENARIO_ROWS, 10 * self._build.x.size):
             key = key, block.z.size  # infinite limits drop rows, and so outdate a saved band
+            if block.constraint is not None:
+                if self._build.shifts is None:  # the probes' program takes those of the solve
+                    self._factors[key[0]] = row_factors(block.z, self._build.x)
+                if (factors := self._factors[key[0]]) is not None:
+                    block.z, block.factors = block.z.mapped(factors), factors
             block.z = Node(Tail(block.z.size, 1.0), block.z, key).output
             block.worst_of, block.size = key, float(np.max(block.size))
         return block
@@ -181,6 +189,7 @@ class Model:
             dual = np.zeros(block.constraint.expr.size)
             rows = np.arange(dual.size) if block.kept is None else block.kept
             dual[rows] = values * (weights[block.worst_of] if block.worst_of else 1)
+            dual[rows] *= 1.0 if block.factors is None else block.factors
             duals[block.constraint.id] = dual.reshape(block.constraint.expr.shape)
         return duals
 

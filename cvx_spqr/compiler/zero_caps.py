@@ -25,7 +25,10 @@ def sharpened(z: Affine) -> Affine | None:
         if part is None or np.min(op) < 0:
             return None
         parts.append(part.mapped(op))
-    return add(parts)
+    result = add(parts)
+    # A maximum subtracts its base again inside a hinge, and the two must cancel.
+    inside = {source for node in z.terms for source in node.input.terms}
+    return None if inside & (z.terms.keys() - result.terms.keys()) else result
 
 
 def _with_same_zeros(node: Node) -> Affine | None:

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_spqr.exact.attempts import ExactSolve
+from cvx_spqr.exact.bounds import ROUGHLY
 from cvx_spqr.exact.evaluation import PrimalEvaluator, require_finite_data
 from cvx_spqr.exact.judging import Answer
 from cvx_spqr.exact.master import MasterProblem
@@ -62,14 +63,13 @@ class _Verdict:
                 answer.status == cp.INFEASIBLE and not self._solve.has_extreme_units
             )
             if is_verdict and cp.OPTIMAL not in claims:
-                break
+                return self._conclusion()
             if answer.point and answer.status not in cp.settings.INF_OR_UNB:
                 self._take(answer)
                 if self._is_closed(lenient=False):
                     return cp.OPTIMAL
-        if self._progress.clock.expired() and not {cp.INFEASIBLE, cp.UNBOUNDED} & set(claims):
-            return cp.USER_LIMIT
-        return self._conclusion()
+        # A claim that was in doubt stands only once every fallback has had its turn.
+        return cp.USER_LIMIT if self._progress.clock.expired() else self._conclusion()
 
     def _take(self, answer: Answer) -> None:
         evaluation = self._evaluate(answer.point, answer.duals)
@@ -78,7 +78,9 @@ class _Verdict:
         if is_below_sign:  # the objective's sign proves zero, with no price on any constraint
             own = {constraint.id for constraint in self._master.constraints} & duals.keys()
             duals |= {key: scaled_dual(duals[key], 0.0) for key in own}
-        self._bounds.offer_bound(0.0 if is_below_sign else answer.bound, duals)
+        # A tree's bound has no duals to check. It is as good as the units, and so as its point.
+        if not (self._is_integer and evaluation.violation > ROUGHLY):
+            self._bounds.offer_bound(0.0 if is_below_sign else answer.bound, duals)
         self._bounds.offer_point(
             replace(evaluation, violation=max(evaluation.violation, answer.residual))
         )
@@ -86,8 +88,15 @@ class _Verdict:
     def _is_closed(self, *, lenient: bool) -> bool:
         solve, bounds = self._solve, self._bounds
         if (solve.is_refined or self._is_integer) and (lenient or bounds.is_near_zero):
-            bounds.allow_for_zero(solve.unit(lenient))
+            bounds.allow_for_zero(self._unit(lenient))
         return bounds.closed
+
+    def _unit(self, lenient: bool) -> float:
+        """The objective's unit. The huge cost of a switch that is off must not set it."""
+        unit, best = self._solve.unit(lenient), self._bounds.best
+        if self._is_integer and best:
+            return min(unit, self._evaluate.objective_terms(best.point) or np.inf)
+        return unit
 
     def _conclusion(self) -> str:
         """The exact solver has nothing more to give."""
@@ -105,7 +114,7 @@ class _Verdict:
             has_ray = status in claims and bounds.lower == -np.inf
             if has_ray and solve.feasibility.status == cp.OPTIMAL:
                 return self._proven(claims[status])
-        if bounds.is_roughly_closed(solve.unit(lenient=True)):
+        if bounds.is_roughly_closed(self._unit(lenient=True)):
             return cp.OPTIMAL_INACCURATE
         seems_empty = has_no_point and cp.INFEASIBLE_INACCURATE in claims
         if seems_empty and solve.feasibility.status != cp.OPTIMAL:

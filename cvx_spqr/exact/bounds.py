@@ -13,6 +13,10 @@ _NEAR_ZERO = 1e-3
 ROUGHLY = 1e-3
 # Short of eps, an answer this close is not worth another solve.
 _NEARLY = 1e-4
+# Bounds that are closer than this, relative to their size, exclude an optimum of zero.
+_APART = 0.9
+# Below this share of its unit, an objective is rounding, and so are its bounds.
+_ROUNDING = 1e-14
 
 
 def _spread(figures: list[float], floor: float) -> float:
@@ -91,7 +95,10 @@ class Bounds:
 
     def allow_for_zero(self, unit: float) -> None:
         """Measure a gap around zero against a share of the objective's unit."""
-        if unit and abs(self.upper) <= self._eps * _NEAR_ZERO * unit:
+        # A huge penalty can make the unit so large that any objective looks like zero.
+        may_be_zero = _spread([self.lower, self.upper], 0.0) >= _APART
+        may_be_zero |= abs(self.upper) <= _ROUNDING * unit
+        if unit and may_be_zero and abs(self.upper) <= self._eps * _NEAR_ZERO * unit:
             self.floor = _NEAR_ZERO * unit
 
     @property
@@ -109,7 +116,7 @@ class Bounds:
         if self.best is None or not self.has_usable_point:
             return False
         figures = [self.lower, self.best.merit, self.best.objective]
-        may_be_zero = _spread(figures, 0.0) >= 0.1
+        may_be_zero = _spread(figures, 0.0) >= _APART
         floor = max(self.floor, _NEAR_ZERO * unit if may_be_zero else 0.0)
         if _spread(figures, floor) > ROUGHLY:
             return False

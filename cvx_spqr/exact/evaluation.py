@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +15,8 @@ from cvx_spqr.modeling.trees import Evaluator, Point, attributes, dense, is_opaq
 from cvx_spqr.risk.checks import not_finite
 
 _NUDGE = 1e-6
+# A variable near zero counts for this share of its unit.
+_GUESSED = 0.1
 # Losses that vanish are measured against this share of their terms.
 _VANISHED = 1e-2
 # A sum below this share of its terms is their rounding.
@@ -65,6 +68,13 @@ class PrimalEvaluator:
             evaluate.point[tail.bound.id] = np.float64(tail.measure(losses[-1]))
         return self._judged(evaluate, losses, duals)
 
+    def objective_terms(self, point: Point) -> float:
+        """The size of the objective's terms at a point, apart from the costs of its switches."""
+        evaluate = Evaluator(self(point, {}).point)
+        losses = [tail.values(evaluate) for tail in self._master.tails]
+        nudged = self._nudged(evaluate.point, losses, np.inf)
+        return float(self._terms(evaluate, nudged, self._master.objective, cp.Constant(0)))
+
     def cancels_along(self, far: Point) -> bool:
         """Whether the objective's terms cancel to rounding from a point to twice that point."""
         total = self._master.objective
@@ -82,14 +92,23 @@ class PrimalEvaluator:
     def _judged(self, evaluate: Evaluator, losses: list[np.ndarray], duals: Point) -> Evaluation:
         objective = float(dense(evaluate(self._master.objective)).real)
         violation, missed = 0.0, {}
-        nudged: list[Evaluator] = []
+        nudged = cache(partial(self._nudged, evaluate.point, losses))
+        has_large_units = any(
+            np.max(np.abs(dense(u)), initial=0.0) > 1 / _GUESSED for u in self.units.values()
+        )
         for constraint in self._master.constraints:
             # Cones hold no tails, and the exact solver's own residual covers them.
             if parts := sides(constraint):
                 excess, size = _excess(evaluate, *parts)
                 if excess.any():
-                    nudged = nudged or self._nudged(evaluate.point, losses)
-                    size = np.fmax(_NUDGE * size, self._terms(evaluate, nudged, *parts[:2]))
+                    terms = self._terms(evaluate, nudged(np.inf), *parts[:2])
+                    limit = next((side for side in parts[:2] if side.is_constant()), None)
+                    if limit is not None and has_large_units:
+                        # One huge constant can inflate every unit, so they yield to a stated limit.
+                        stated = np.abs(dense(evaluate(limit)))
+                        most = np.fmax(stated, self._terms(evaluate, nudged(1.0), *parts[:2]))
+                        terms = np.where(stated > 0, np.fmin(terms, most), terms)
+                    size = np.fmax(_NUDGE * size, terms)
                     relative = np.nan_to_num(excess / size, nan=np.inf, posinf=np.inf)
                     violation = max(violation, float(relative[excess != 0].max()))
                     missed[constraint.id] = excess
@@ -118,10 +137,13 @@ class PrimalEvaluator:
         others = _sensitivity(evaluate, held, *both)
         return np.where(others > 0, others, sizes)
 
-    def _nudged(self, point: Point, losses: list[np.ndarray]) -> list[Evaluator]:
+    def _nudged(
+        self, point: Point, losses: list[np.ndarray], most_guessed: float
+    ) -> list[Evaluator]:
         """A few points nearby. A tail moves by the spread of its losses, whatever their offset."""
+        units = {key: _GUESSED * np.abs(dense(self.units.get(key, 0.0))) for key in point}
         sizes = {
-            key: np.maximum(np.abs(value), 0.1 * np.abs(dense(self.units.get(key, 0.0))))
+            key: np.maximum(np.abs(value), np.minimum(units[key], most_guessed))
             for key, value in point.items()
         } | self.rulers
         rng = np.random.default_rng(0)

@@ -91,6 +91,10 @@ class Judge:
         # That optimum may lie as far out again, back towards zero, or where the data suggests.
         elsewhere = np.minimum(np.abs(scaled.origin) / scaled.columns, _FAR)
         radius = 2 * np.abs(x) + (elsewhere if scaled.is_balanced else self._first.columns)
+        # Beside a big-M a unit can be so small that a cost without any multiplier goes unseen.
+        terms = np.abs(gradient) + abs(program.A).T @ np.abs(z)
+        is_unanswered = (program.c != 0) & (residual > terms / 2)
+        radius = np.where(is_unanswered, np.maximum(radius, 1 / scaled.columns), radius)
         dual = program.offset - x @ (program.P @ x) / 2 - program.b @ z
         return float(scaled.unit * (dual - residual @ radius))
 

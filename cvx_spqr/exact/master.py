@@ -135,8 +135,12 @@ class MasterProblem:
         """A probe as a variable, and a constraint whose dual is the probe's derivative."""
         if not isinstance(node, Probe):
             return node
-        inner, copy = node.args[0], cp.Variable(node.shape)
+        inner = node.args[0]
+        copy: cp.Expression = cp.Variable(node.shape)
         if inner.is_affine():
+            # A loose limit stays in its inequality. In an equality it would set the units.
+            offset = dense(Evaluator({v.id: np.zeros(v.shape) for v in inner.variables()})(inner))
+            copy = copy + offset if offset.any() else copy
             self._links.append((node, inner == copy, 1.0))
         else:
             self._links.append(

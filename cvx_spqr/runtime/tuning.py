@@ -54,6 +54,8 @@ class Tuning:
     #: With more variables a quadratic model is no cheaper than its band. It takes this many steps.
     newton_width: int = 300
     newton_steps: int = 12
+    #: So many steps in a row that narrow no band end them, as under a maximum, which is not smooth.
+    newton_patience: int = 3
 
     #: A small curved model with fewer integers is solved sooner than the kernels are loaded.
     fewest_integers: int = 12

@@ -55,10 +55,18 @@ class Certificate(Lagrangian):
 
         Variables count for at least `least_sizes`. A result below `enough` may be too large.
         """
-        missed = self.excess != 0
+        missed, stated = self.excess != 0, self.program.sizes
+        # A variable that its bounds fix is an offset, and counts only for its rounding.
+        is_offset = (self.program.lower == self.program.upper) & (self.x != 0)
         worst = (self.excess[missed] / self._direct_sizes[missed]).max(initial=0.0)
-        if not worst <= enough:
-            spreads = self.spreads(np.maximum(np.abs(self.x), least_sizes))
+        if not worst <= enough or (worst and is_offset.any()):
+            sizes = np.abs(self.x) * np.where(is_offset, min(10 * _ROUNDING / enough, 1.0), 1.0)
+            guessed = np.where(is_offset, 0.0, least_sizes)
+            spreads = self.spreads(np.maximum(sizes, guessed))
+            if guessed.max(initial=0.0) > 1:
+                # One huge constant can inflate every guess, so they yield to a stated limit.
+                most = np.maximum(stated, self.spreads(np.maximum(sizes, np.minimum(guessed, 1.0))))
+                spreads = np.where(stated > 0, np.minimum(spreads, most), spreads)
             worst = (self.excess[missed] / spreads[missed]).max()
         return float(worst) if worst < np.inf else np.inf
 

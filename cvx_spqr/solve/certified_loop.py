@@ -8,6 +8,7 @@ import numpy as np
 
 from cvx_spqr.evidence.iterate import Iterate
 from cvx_spqr.exact.progress import Progress
+from cvx_spqr.program.functions.linear import Total
 from cvx_spqr.runtime.tuning import tuning
 from cvx_spqr.sampling.columns import Columns
 from cvx_spqr.sampling.working_set import Reduction, WorkingSet
@@ -146,9 +147,8 @@ class CertifiedLoop:
         if progress.bounds.closed:
             self._status = cp.OPTIMAL
             return False
-        self._failures, solved = 0, self._reduction.bands
-        overshot = any(b.half_width > 2 * solved[key].half_width for key, b in here.bands.items())
-        if overshot and self._null_steps and not here.has_new_peaks:
+        self._failures = 0
+        if self._null_steps and not here.has_new_peaks and self._has_overshot(here):
             self._null_steps -= 1
             progress.log.fall_back("wider_bands")
             self._load(working_set.widened(self._reduction, trial.iterate.x, must_relax=False), 0.0)
@@ -175,6 +175,21 @@ class CertifiedLoop:
         self._least_miss = min(miss, self._least_miss)
         self._load(here, tuning.share_of_miss * miss)
         return True
+
+    def _has_overshot(self, here: Reduction) -> bool:
+        """Whether many rows crossed a threshold, or the kinks of a sum are now at other rows."""
+        for key, band in here.bands.items():
+            solved, is_sum = (
+                self._reduction.bands[key],
+                isinstance(self._set.nodes[key].function, Total),
+            )
+            if band.half_width > 2 * solved.half_width:
+                return True
+            if is_sum and band.kept is not None and solved.kept is not None:
+                shared = np.isin(band.kept, solved.kept).sum()
+                if shared < min(band.kept.size, solved.kept.size) / 2:
+                    return True
+        return False
 
     def _has_tightened(self, trial: Trial) -> bool:
         """Ask the engine for more digits on the same working set, if it has any left."""

@@ -13,9 +13,10 @@ import numpy as np
 from cvx_spqr.evidence.iterate import Iterate
 from cvx_spqr.program import hessian
 from cvx_spqr.program import operators as ops
+from cvx_spqr.program.functions.dual_sets import Interval
 from cvx_spqr.program.functions.function import Dualised, Local
 from cvx_spqr.program.functions.smooth import QuadraticForm
-from cvx_spqr.program.graph import Affine, Node, Program, stack
+from cvx_spqr.program.graph import Affine, Node, Program, ordered, stack
 from cvx_spqr.program.measures.measure import RiskMeasure
 from cvx_spqr.program.tape import Tape, Vectors
 from cvx_spqr.runtime.tuning import tuning
@@ -24,8 +25,19 @@ from cvx_spqr.sampling.working_set import Reduction, WorkingSet
 from cvx_spqr.solve.certified_loop import Engine
 
 
-def quadratic_model(program: Program, x: np.ndarray, curved_rows: int) -> Program | None:
+def _ranked(program: Program, key: Hashable) -> list[Node]:
+    """The nodes whose inputs chose a band: a measure itself, or the kinks that a sum adds up."""
+    node = next((node for node in program.nodes if node.key == key), None)
+    if node is None or isinstance(node.function, RiskMeasure):
+        return [node] if node else []
+    parts = ordered(node.input.terms, {program.x})
+    return [p for p in parts if isinstance(p.function, Dualised) and p.size == node.input.size]
+
+
+def quadratic_model(here: Reduction, curved_rows: int) -> Program | None:
     """A program of constraints, with its first rows smoothed and expanded around a point."""
+    program, x = here.program, here.iterate.x
+    ranked = {node for key in here.bands for node in _ranked(program, key)}
     tape, root = Tape([program.constraints], [program.x]), program.constraints
     smoothings: Vectors = {}
 
@@ -33,8 +45,10 @@ def quadratic_model(program: Program, x: np.ndarray, curved_rows: int) -> Progra
         function = node.function
         if node is root or not isinstance(function, Dualised):
             return function.exact(z)
-        if isinstance(function, RiskMeasure):
-            span = np.full(z.size, _width(z))
+        if node in ranked or isinstance(function, RiskMeasure):
+            # The slope of `abs` turns by two. Half the curvature would make the steps oscillate.
+            turn = 1 - function.low if isinstance(function, Interval) else 1.0
+            span = np.full(z.size, _width(z) / turn)
         else:
             span = np.full(z.size, np.quantile(np.abs(z), 0.1))
         if not span[0] > 0:
@@ -62,14 +76,13 @@ def quadratic_model(program: Program, x: np.ndarray, curved_rows: int) -> Progra
 
 
 def approach(working_set: WorkingSet, engine: Engine, start: Reduction, links: int) -> Reduction:
-    """The narrowest reduction that steps on models lead to. They stop at the first failure."""
-    here, least = start, working_set.least_half_width
+    """The narrowest reduction that steps on models lead to. They stop at a failure or a stall."""
+    here, least, idle = start, working_set.least_half_width, 0
     for _ in range(tuning.newton_steps if working_set.program.x.size <= tuning.newton_width else 0):
-        x = here.iterate.x
         is_narrow = all(band.half_width <= 2 * least for band in here.bands.values())
-        if is_narrow and not here.is_sample:
+        if (is_narrow and not here.is_sample) or idle == tuning.newton_patience:
             break
-        program = here.program if here.is_sample else quadratic_model(here.program, x, links)
+        program = here.program if here.is_sample else quadratic_model(here, links)
         if program is None:
             break
         engine.load(replace(here, program=program, is_sample=True), working_set.columns)
@@ -86,6 +99,8 @@ def approach(working_set: WorkingSet, engine: Engine, start: Reduction, links: i
             key: Band(max(half_width, least), stratified=False)
             for key, half_width in half_widths.items()
         }
+        is_same = all(band.half_width == bands[key].half_width for key, band in here.bands.items())
+        idle = idle + 1 if is_same and here.bands else 0
         here = working_set.around(Iterate(trial.iterate.x), bands)
     return here
 
@@ -96,11 +111,10 @@ def _next_half_width(here: Reduction, key: Hashable, x: np.ndarray) -> int:
         Tape([here.program.constraints], [here.program.x]),
         here.bands[key].half_width,
     )
-    node = next((node for node in tape.nodes if node.key == key), None)
-    if node is None or not isinstance(node.function, RiskMeasure):
+    if not (nodes := _ranked(here.program, key)):
         return half_width // tuning.exact_narrowing
-    before, after = (tape.forward(tape.direct(point)).inputs[node] for point in (here.iterate.x, x))
-    moved = np.std(after - before) / (_width(before) or np.inf)
+    before, after = (tape.forward(tape.direct(point)).inputs for point in (here.iterate.x, x))
+    moved = max(np.std(after[n] - before[n]) / (_width(before[n]) or np.inf) for n in nodes)
     return int(
         half_width * np.clip(np.nan_to_num(2 * moved, nan=1.0), 1 / (2 * tuning.exact_narrowing), 1)
     )

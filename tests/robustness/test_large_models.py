@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from benchmarks.workloads import factor_returns
 from cvx_spqr import entropic_value_at_risk, spectral_risk, superquantile
 from tests.differential.marks import needs_broad_family
 
@@ -90,3 +91,39 @@ def test_many_exact_geometric_means(axis, keepdims):
     shares = powers / powers.sum()
     best = np.arange(300) @ np.prod((tilts * shares) ** shares, axis=1)
     assert problem.solve(solver="SPQR") == pytest.approx(best, rel=1e-6)
+
+
+def five_tails(losses):
+    return [superquantile(losses, p) for p in (0.5, 0.75, 0.9, 0.95, 0.99)]
+
+
+@both_solvers
+def test_a_floor_under_a_mixture_of_tails(solver):
+    returns = np.random.default_rng(0).standard_t(3, (250, 20)) / 50
+    w = cp.Variable(20, nonneg=True)
+    charge = cp.maximum(sum(five_tails(-returns @ w)) / 5, 0.015)
+    problem = cp.Problem(cp.Minimize(charge - np.linspace(0, 0.002, 20) @ w), [cp.sum(w) == 1])
+    assert problem.solve(solver=solver) == pytest.approx(by_clarabel(problem), rel=1e-5)
+
+
+def test_two_mixtures_of_the_same_tails_have_their_own_duals():
+    w = cp.Variable(4, nonneg=True)
+    tails = five_tails(-R[:1500] @ w)
+    mild, harsh = (
+        sum(share * tail for share, tail in zip(shares, tails, strict=True))
+        for shares in ([0.6, 0.2, 0.1, 0.05, 0.05], [0.05, 0.05, 0.1, 0.2, 0.6])
+    )
+    problem = cp.Problem(cp.Minimize(mild), [harsh <= 1, cp.sum(w) == 1])
+    assert problem.solve(solver="SPQR") == pytest.approx(by_clarabel(problem), rel=1e-6)
+    assert problem.status == "optimal"
+
+
+@pytest.mark.parametrize("loss", [cp.abs, cp.pos])
+def test_a_long_sum_of_kinks_beside_a_semidefinite_cone_stays_on_few_rows(loss):
+    returns, w = factor_returns(20_000, 20, seed=1), cp.Variable(20, nonneg=True)
+    cost, budget = cp.Minimize(cp.mean(loss(returns @ w))), cp.sum(w) == 1
+    # On two weights, the cone says that their product is at least 0.02 squared.
+    plain = cp.Problem(cost, [budget, cp.geo_mean(w[:2]) >= 0.02])
+    problem = cp.Problem(cost, [budget, cp.diag(w[:2]) + 0.02 * (1 - np.eye(2)) >> 0])
+    assert problem.solve(solver="SPQR") == pytest.approx(plain.solve(solver="SPQR_LBFGS"), rel=1e-5)
+    assert max(entry["rows"] for entry in problem.solver_stats.extra_stats["history"]) < 2500

@@ -60,6 +60,8 @@ class Homogenised:
         if not outcome.primal:
             return
         if outcome.status == cp.OPTIMAL and stats["lower_bound"] <= 0:
+            if least.floor and signs.has_bounded_gain(search):
+                return  # the ratio has a limit, so this zero is the error of the solve
             raise self._without_cost(search, least)
         search.offer_bound(stats["lower_bound"], outcome.dual, is_rigorous=stats["rigorous"])
         unit = max(_size(least.at.point) if least.floor else 0.0, self._largest_term()) or 1.0

@@ -100,6 +100,11 @@ class Signs:
     def _least_risk_at_a_gain(self) -> cp.Problem:
         return cp.Problem(self._least_risk.objective, [*self._constraints, self._gain >= 0])
 
+    def has_bounded_gain(self, search: Search) -> bool:
+        return bool(
+            search.solve_on_set(self._most_gain, _ROUGH).extra_stats["upper_bound"] < np.inf
+        )
+
     def most_gain(self, search: Search) -> Candidate:
         """A point of positive gain. Raises if there is none."""
         whole = search.solve_on_set(self._most_gain, search.eps)
