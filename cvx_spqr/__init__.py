@@ -35,7 +35,8 @@ here with its default, except for the two whose defaults are in the table above.
 Every solver takes these options.
 
 - `eps` is the relative error that earns the status `optimal`.
-- `max_iter` is the most relaxations that `SPQR` solves, or the most steps of a first-order solver.
+- `max_iter` is the most steps of a first-order solver. For `SPQR` it is the most relaxations, which
+  are the small problems that it solves on its way. It does not limit the nodes of an integer tree.
 - `time_limit=None` is the most seconds to spend.
 - `seed=0` seeds the samples of scenarios and any random start.
 - `warm_start=True` starts from the last solve of this problem. `SPQR` remembers its own, and the
@@ -46,7 +47,8 @@ Only `SPQR` takes this option.
 
 - `exact_solver=None` names an installed cvxpy solver to use in place of the built-in exact methods.
 
-With `qcp=True` it also takes `max_iters`, the most convex solves that the search may take.
+With `qcp=True` it also takes `max_iters=100`, the most steps of Dinkelbach's method or of cvxpy's
+bisection.
 
 Every first-order solver takes this option.
 
@@ -105,7 +107,8 @@ After a solve, `problem.solver_stats.extra_stats` is a dictionary. Every solver 
 `SPQR` adds these keys.
 
 - `lower_bound` and `upper_bound` bound the optimal value, in the sense and units of your objective.
-  They hold wherever the solve stops, and are infinite where no bound is known.
+  They are reported wherever the solve stops, and are infinite where no bound is known. One is the
+  objective at a point that is feasible within `eps`, and the other is the dual bound.
 - `rigorous` is true if the dual bound assumes nothing about where the optimum lies. It is false if
   the bound assumes that the optimum is not much farther out than the point found, or rests on the
   tolerances of another solver. Either kind is computed in ordinary floating point.

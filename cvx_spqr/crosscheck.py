@@ -305,9 +305,10 @@ def cross_check(
         Any cvxpy problem.
     solvers : str or iterable
         The solvers to check. Each is a name, or a `(name, options)` pair as in cvxpy's
-        `solver_path`.
+        `solver_path`. The default is `SPQR_LBFGS`, whichever solver you used last.
     reference : str or tuple
-        The solver to trust, in the same form.
+        The solver to trust, in the same form. Clarabel takes no integer variables, so name
+        `"HIGHS"` for a linear model that has some.
     rtol : float
         The largest relative difference and violation that count as agreement.
 

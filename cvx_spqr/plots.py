@@ -201,6 +201,11 @@ def contributions(
     ax : matplotlib.axes.Axes, optional
         Where to draw, by default the current Axes.
 
+    Returns
+    -------
+    Axes
+        The Axes that was drawn on.
+
     Examples
     --------
     >>> import cvxpy as cp

@@ -177,3 +177,16 @@ def test_the_picture_of_speed_ups(tmp_path):
     assert [row["assets"] for row in rows] == [3, 8]
     assert all(row["status"] == "optimal" and row["difference"] < 1e-5 for row in rows)
     assert (tmp_path / "grid.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_field_table_tries_the_peers_where_it_has_none(tmp_path, monkeypatch):
+    def measure(name, seed, limits):
+        return {solver: table.timing.Measurement(15.0, "time_limit") for solver in limits}
+
+    monkeypatch.setattr(table.timing, "measure", measure)
+    monkeypatch.setattr(table.timing, "gram_seconds", lambda: 1.0)
+    output = str(tmp_path / "field.json")
+    rows = table.main(["one_year", "fifty_caps", "--try-peers", "--output", output])
+    solvers = [row["solver"] for row in rows if row["model"] == "fifty_caps"]
+    assert solvers == ["SPQR", "SPQR_LBFGS", "CLARABEL", "QDLDL", "HIGHS_IPM"]
+    assert len(rows) == len(solvers) + 3

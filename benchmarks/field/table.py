@@ -92,7 +92,14 @@ def _compare(model, arguments):
     if unit := _unit(yardstick):
         for solver in solvers:
             limits[solver] = max(arguments.patience * model.shares[solver] * unit, _SHORTEST_LIMIT)
-    return rows(model, yardstick, timing.measure(model.name, arguments.seed, limits))
+    lines = list(rows(model, yardstick, timing.measure(model.name, arguments.seed, limits)))
+    if arguments.try_peers and model.yardstick == "GRAM":
+        peers = timing.measure(model.name, arguments.seed, dict.fromkeys(timing.PEER_OPTIONS, 0.0))
+        lines += [
+            {"model": model.name, "solver": peer, "status": run.status, "seconds": run.seconds}
+            for peer, run in peers.items()
+        ]
+    return lines
 
 
 def main(argv=None):
@@ -104,6 +111,9 @@ def main(argv=None):
     parser.add_argument("--seed", type=int, default=0, help="of the data")
     parser.add_argument(
         "--patience", type=float, default=1.5, help="stop ours at this multiple of its target"
+    )
+    parser.add_argument(
+        "--try-peers", action="store_true", help="give each peer 15 s on the models of GRAM"
     )
     arguments = parser.parse_args(argv)
     known = {*MODELS, *(model.family for model in MODELS.values())}

@@ -70,12 +70,14 @@ class Member:
         The constant side as it is now, if the entries share one. With variables on both sides it is
         zero, as a bound on the lesser side minus the greater.
     limit : float or None
-        The bound at which the whole model becomes feasible with no other change.
+        The bound at which the whole model becomes feasible with no other change. It is printed
+        rounded to the feasible side.
     shift : float or None
         What that limit adds to `bound`.
     moves_all : bool
-        Whether the limit is for all the entries of the constraint together. An equality then has no
-        `limit`, and `shift` is how far it must be missed.
+        Whether the limit is for all the entries of the constraint together. It is if more than five
+        are in the conflict, or if only that helps. An equality then has no `limit`, and
+        `shift` is how far it must be missed.
     is_enough : bool or None
         Whether moving or dropping this member can make the model feasible. It is `False` if another
         conflict would remain, and `None` if no solve settled it.

@@ -294,13 +294,7 @@ def superquantile(
     respect to it. At 0.95 that form is the same as for a number, and far from there it is scaled
     less well.
 
-    The solvers of this package treat `cp.cvar` and `cp.sum_largest` like this atom. In cvxpy 1.9,
-    cvxpy's own solvers raise a `TypeError` on `cp.cvar` if they must compile it while its variables
-    hold values, as they do after another solver. Set each `.value` to `None` first, or compare the
-    solvers with `cross_check`.
-
-    With pandas, write `series.to_numpy() - X @ w` and `scenarios(frame) @ w`, because pandas takes
-    over the operator when a Series or DataFrame stands on its left.
+    The solvers of this package treat `cp.cvar` and `cp.sum_largest` like this atom.
 
     Examples
     --------

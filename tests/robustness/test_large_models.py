@@ -6,6 +6,10 @@ import pytest
 
 from benchmarks.workloads import factor_returns
 from cvx_spqr import entropic_value_at_risk, spectral_risk, superquantile
+from cvx_spqr.compiler.model import Model
+from cvx_spqr.evidence.iterate import Iterate
+from cvx_spqr.evidence.optimality import USABLE
+from cvx_spqr.evidence.position import Position
 from tests.differential.marks import needs_broad_family
 
 both_solvers = pytest.mark.parametrize("solver", ["SPQR", "SPQR_LBFGS"])
@@ -69,13 +73,12 @@ def test_a_distant_variable_excuses_no_miss_of_the_budget(risk, angle):
     assert problem.solver_stats.extra_stats["lower_bound"] <= best * (1 + 1e-6)
 
 
-def test_a_distant_variable_excuses_no_inaccurate_answer():
-    alone, problem = beside_a_narrow_wedge(lambda z: superquantile(z, 0.9), 1e-7)
-    best = by_clarabel(alone)
-    for _ in range(3):
-        with pytest.warns(UserWarning):
-            problem.solve(solver="SPQR_LBFGS")
-        assert problem.status == "user_limit" or problem.value == pytest.approx(best, rel=1e-3)
+def test_a_distant_variable_does_not_make_a_missed_budget_look_usable():
+    _, problem = beside_a_narrow_wedge(lambda z: cp.Constant(0), 1e-7)
+    program = Model(problem).compile()
+    for distance in np.geomspace(1e8, 1e12, 9):
+        point = np.array([0.25, 0.25, 0.25, 0.5, distance + 1, distance])
+        assert Position(program, Iterate(point), 1e-6).measured.error > USABLE
 
 
 @needs_broad_family
