@@ -10,7 +10,7 @@ from cvx_spqr.evidence.iterate import SavedDuals
 from cvx_spqr.program import operators as ops
 from cvx_spqr.program.functions.function import Local
 from cvx_spqr.program.functions.linear import RunningSum
-from cvx_spqr.program.graph import Affine, Node, Program
+from cvx_spqr.program.graph import Affine, Node, Program, ordered, substitute
 from cvx_spqr.program.simplify import Batch
 from cvx_spqr.program.tape import Tape
 from cvx_spqr.sampling.peaks import peaks_among, relaxed
@@ -36,6 +36,35 @@ def by_original_node(saved: SavedDuals) -> Pieces:
     return pieces
 
 
+def _with_own_copies(program: Program, saved: SavedDuals) -> tuple[Program, Pieces]:
+    """Each band gives the rows that it reads duals of its own, so a shared node is copied."""
+    pieces = by_original_node(saved)
+    shared = {key for key, parts in pieces.items() if len(parts) > 1}
+    if not shared:
+        return program, pieces
+    by_band: dict[Hashable, SavedDuals] = defaultdict(dict)
+    for key, (rows, dual) in saved.items():
+        band = key[0] if rows is not None and isinstance(key, tuple) else None
+        by_band[band][key] = rows, dual
+    pieces |= by_original_node(by_band.pop(None, {}))
+
+    def rule(reader: Node) -> Affine | None:
+        own = by_original_node(by_band.get(reader.key, {}))
+        if shared.isdisjoint(own):
+            return None
+        copies: dict[Node, Affine] = {}
+        for node in ordered(reader.input.terms, {program.x}):
+            copy = node.reading(substitute(node.input, copies))
+            if node.key in shared and node.key in own:
+                copy = Node(node.function, copy.input, (reader.key, node.key))
+                pieces[copy.key] = own[node.key]
+            if copy is not node:
+                copies[node] = copy.output
+        return reader.reading(substitute(reader.input, copies)).output
+
+    return program.rewritten(rule), pieces
+
+
 def _scanned(runs: Affine, length: int) -> Affine:
     """Running sums by a scan. As a matrix over the shifts they would take many times the data."""
     return Node(RunningSum(length), runs).output
@@ -45,7 +74,7 @@ def derivatives(
     program: Program, shifts: Node, x: np.ndarray, saved: SavedDuals, objective_weight: float
 ) -> np.ndarray:
     """The Lagrangian's gradient in the `shifts` of the probes. Merged rows take subgradients."""
-    program, pieces = relaxed(program, peaks_among(saved), _scanned), by_original_node(saved)
+    program, pieces = _with_own_copies(relaxed(program, peaks_among(saved), _scanned), saved)
 
     def frozen(node: Node, z: np.ndarray) -> Local:
         value, slope = node.function.exact(z)

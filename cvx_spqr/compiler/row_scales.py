@@ -15,6 +15,8 @@ from cvx_spqr.program.tape import Tape
 from cvx_spqr.remote import Remote
 
 _FAR_SMALLER = 0.03
+# A row this much smaller is the rounding of a row of zeros, and must not become a limit.
+_ROUNDING = 1e-11
 
 
 def row_factors(z: Affine, x: Node) -> np.ndarray | None:
@@ -29,7 +31,7 @@ def row_factors(z: Affine, x: Node) -> np.ndarray | None:
         scales = Scales(program, tape, tape.forward(tape.direct(ones)), ones)
         spreads = scales.where_moving(rows, scales.spreads[rows])
         shares = (spreads + np.abs(ops.full(z.offset, z.size))) / spreads.mean()
-    is_small = (spreads > 0) & (shares > 0) & (shares < _FAR_SMALLER)
+    is_small = (spreads > 0) & (shares > _ROUNDING) & (shares < _FAR_SMALLER)
     return 1 / np.where(is_small, shares, 1.0) if is_small.any() else None
 
 

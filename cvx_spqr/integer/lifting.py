@@ -109,7 +109,7 @@ class Lifting:
             elif isinstance(function, Total):
                 weights = ops.full(function.row_weights, node.input.size)
                 replaced[old] = node.input.mapped(ops.group_sums(weights, function.width))
-            elif is_linear or node.size > self._longest:
+            elif is_linear or node.size > self._longest or self._may_be_concave(node):
                 replaced[old] = node.output
                 if not (is_linear and self._curved.isdisjoint(node.input.terms)):
                     self._curved.add(node)
@@ -117,6 +117,10 @@ class Lifting:
                 replaced[old] = self._named(node, v)
         objective, constraints = (self._straight(replaced[root], v) for root in program.roots)
         return v, objective, constraints
+
+    def _may_be_concave(self, node: Node) -> bool:
+        """The hinge of a maximum subtracts its base, and is convex only together with that."""
+        return isinstance(node.function, Interval) and not self._curved.isdisjoint(node.input.terms)
 
     def _named(self, node: Node, v: Node) -> Affine:
         """Columns for a node's outputs. A tail's threshold takes the next one."""
@@ -126,14 +130,22 @@ class Lifting:
         return v.output.gathered(own)
 
     def _straight(self, rows: Affine, v: Node) -> Affine:
-        """The rows, with a column for what each of them reads of each long curved node."""
+        """The rows, with a column for what each of them reads of each long curved node.
+
+        A row that reads the hinge of a maximum has one column for all its curved nodes.
+        """
         linear = {node: op for node, op in rows.terms.items() if node not in self._curved}
         result = Affine(rows.size, linear, rows.offset)
-        for node in (node for node in rows.terms if node in self._curved):
-            matrix = ops.as_matrix(rows.terms[node], node.size)
-            readers = np.flatnonzero(ops.row_counts(matrix))
-            if readers.size:
-                part = Affine(readers.size, {node: matrix[readers]})
+        matrices = {n: ops.as_matrix(op, n.size) for n, op in rows.terms.items() if n not in linear}
+        reads = {node: ops.row_counts(matrix) > 0 for node, matrix in matrices.items()}
+        joint = np.zeros(rows.size, bool)
+        for node in filter(self._may_be_concave, reads):
+            joint |= reads[node]
+        groups = [([node], reads[node] & ~joint) for node in reads]
+        groups.append(([node for node in reads if reads[node][joint].any()], joint))
+        for nodes, is_reader in groups:
+            if (readers := np.flatnonzero(is_reader)).size:
+                part = Affine(readers.size, {node: matrices[node][readers] for node in nodes})
                 placing = ops.selection(readers, rows.size).T
                 placing = sp.csr_array(placing) if ops.is_sparse(placing) else placing
                 result += self._named(Node(Total(1.0, 1), part), v).mapped(placing)
@@ -188,7 +200,7 @@ class Lifting:
             hinges = HingeSum(own[0], base, 0.0, matrix, np.append(columns, own + 1), -offset, caps)
             self._thresholds[own[0]] = tail, hinges
             return [_without_idle_hinges(hinges)]
-        if not (isinstance(node.function, Total) and node.size == 1):
+        if not (isinstance(node.function, Total) and node.size == len(node.input.terms) == 1):
             return []
         ((source, op),) = node.input.terms.items()
         weights = ops.dense(op)[0]

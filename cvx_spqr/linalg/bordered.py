@@ -231,7 +231,7 @@ class BorderedLdl:
         self._by_column = _by_column(structure)
         filled = structure.column_starts[-1]
         read = self._coupling.size + self._border.size**2 + 10 * (matrix.values.size + order.size)
-        self.solves_per_factor = cost / (_READING_COST * read)
+        self.solves_per_factor = cost / (_READING_COST * max(read, 1))
         self._factors = _Factors(
             inner_signs,
             np.empty(interior),

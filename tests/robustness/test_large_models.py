@@ -1,5 +1,7 @@
 """Models at the edges of what is legal, and large enough to leave the route of the tiny ones."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -130,3 +132,59 @@ def test_a_long_sum_of_kinks_beside_a_semidefinite_cone_stays_on_few_rows(loss):
     problem = cp.Problem(cost, [budget, cp.diag(w[:2]) + 0.02 * (1 - np.eye(2)) >> 0])
     assert problem.solve(solver="SPQR") == pytest.approx(plain.solve(solver="SPQR_LBFGS"), rel=1e-5)
     assert max(entry["rows"] for entry in problem.solver_stats.extra_stats["history"]) < 2500
+
+
+def two_residuals(seed, rows, columns):
+    rng = np.random.default_rng(seed)
+    matrices, offsets = rng.normal(size=(2, rows, columns)), rng.normal(size=(2, rows))
+    return matrices, offsets + matrices @ rng.random(columns)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda u, v: cp.mean(cp.maximum(cp.square(u), 3 + v)),
+        lambda u, v: cp.maximum(cp.mean(cp.abs(u)), cp.mean(cp.abs(v))),
+    ],
+)
+def test_booleans_under_a_maximum_of_long_convex_terms(cost, seed):
+    (A, B), (a, b) = two_residuals(seed, 1500, 8)
+    x, prices = cp.Variable(8, boolean=True), np.linspace(-0.1, 0.1, 8)
+    total, values = cost(A @ x - a, B @ x - b) + prices @ x, []
+    for x.value in np.array(list(itertools.product([0.0, 1.0], repeat=8))):
+        values.append(total.value)
+    assert cp.Problem(cp.Minimize(total)).solve(solver="SPQR") == pytest.approx(min(values))
+
+
+def test_every_variable_may_be_fixed():
+    (A, B), (a, b) = two_residuals(0, 1500, 8)
+    x, point = cp.Variable(8), np.linspace(0, 1, 8)
+    cost = cp.mean(cp.maximum(cp.abs(A @ x - a), cp.abs(B @ x - b)))
+    best = np.maximum(abs(A @ point - a), abs(B @ point - b)).mean()
+    assert cp.Problem(cp.Minimize(cost), [x == point]).solve(solver="SPQR") == pytest.approx(best)
+
+
+@both_solvers
+def test_rows_of_rounding_among_many_are_no_limits(solver):
+    returns, w = R.copy(), cp.Variable(4, nonneg=True)
+    returns[:, 0] = returns[:, 1:].mean(axis=1) + 0.001
+    excess = returns - returns[:, 1:].mean(axis=1, keepdims=True)
+    excess[100:140] = -2e-19  # as on days when every asset earns the same
+    problem = cp.Problem(cp.Maximize(returns.mean(axis=0) @ w), [cp.sum(w) == 1, excess @ w >= 0])
+    assert problem.solve(solver=solver) == pytest.approx(by_clarabel(problem), rel=1e-5)
+
+
+def test_the_duals_of_a_slack_that_two_bands_read():
+    rng = np.random.default_rng(1)
+    (A, B), (a, b) = rng.normal(size=(2, 6200, 5)), rng.normal(size=(2, 6200))
+    x, slack, limit = cp.Variable(5), cp.Variable(6200), cp.Parameter(6200)
+    floors = [slack >= A @ x - limit, slack >= B @ x - b]
+    cap, budget = A @ x + slack <= 3 + abs(a) + abs(b), cp.sum(x) == 0.3
+    problem = cp.Problem(cp.Minimize(cp.mean(slack) - 3 * x[0]), [*floors, cap, budget])
+    for limit.value in (a, np.where(np.arange(6200) % 3, a, 50), a + 50, a):
+        problem.solve(solver="SPQR")
+        first, second = (floor.dual_value for floor in floors)
+        gradient = A.T @ (first + cap.dual_value) + B.T @ second + budget.dual_value
+        assert gradient == pytest.approx(3 * np.eye(5)[0], abs=1e-6)
+        assert sum(abs(floor.expr.value) @ floor.dual_value for floor in floors) < 1e-6
