@@ -12,6 +12,7 @@ from cvx_spqr.compiler.model import Model
 from cvx_spqr.evidence.iterate import Iterate
 from cvx_spqr.evidence.optimality import USABLE
 from cvx_spqr.evidence.position import Position
+from cvx_spqr.program.tape import Tape
 from tests.differential.marks import needs_broad_family
 
 both_solvers = pytest.mark.parametrize("solver", ["SPQR", "SPQR_LBFGS"])
@@ -188,3 +189,15 @@ def test_the_duals_of_a_slack_that_two_bands_read():
         gradient = A.T @ (first + cap.dual_value) + B.T @ second + budget.dual_value
         assert gradient == pytest.approx(3 * np.eye(5)[0], abs=1e-6)
         assert sum(abs(floor.expr.value) @ floor.dual_value for floor in floors) < 1e-6
+
+
+def test_a_cap_of_zero_on_a_maximum_of_squares_stays_convex():
+    x = cp.Variable()
+    program = Model(cp.Problem(cp.Minimize(x), [cp.maximum(cp.square(x), x - 1) <= 0])).compile()
+    tape = Tape(program.roots, [program.x])
+    points = np.linspace(-3, 3, 25)[:, None]
+    traces = [tape.forward(tape.direct(point)) for point in points]
+    (hinge,) = (n for n in tape.nodes if tape.nested_links[n] and n not in program.roots)
+    # With the hinge's slope held at one, the base must cancel and leave the line `x - 1`.
+    sides = [t.inputs[program.constraints] - t.outputs[hinge] + t.inputs[hinge] for t in traces]
+    assert np.ravel(sides) == pytest.approx(points.ravel() - 1)
