@@ -132,9 +132,9 @@ def _as_constraints(program: ConeProgram, slack: cp.Variable) -> list[cp.Constra
         result.append(cp.reshape(entries, (order, order), order="F") >> 0)
     if cones.exponential:
         result.append(cp.ExpCone(*(slack[starts["exponential"] + i] for i in range(3))))
-    if cones.power:
-        sides = (slack[starts["power"] + i] for i in range(3))
-        result.append(cp.PowCone3D(*sides, np.array(cones.power)))
+    for first, alpha in zip(starts["power"], cones.power, strict=True):
+        # cvxpy 1.7 cannot take a vector of just one such cone.
+        result.append(cp.PowCone3D(slack[first], slack[first + 1], slack[first + 2], alpha))
     return result
 
 
