@@ -17,6 +17,7 @@ from cvx_spqr.presolve.nested import LiftNestedProblems
 from cvx_spqr.presolve.ordered_weights import RecogniseOrderedWeights
 from cvx_spqr.presolve.rewrite import ParametersRead, Rewrite
 from cvx_spqr.presolve.slacks import EliminateSlacks
+from cvx_spqr.presolve.switches import SubstituteFixedSwitches
 from cvx_spqr.presolve.thresholds import EliminateThresholds
 
 # Each uncovers work for the next. An inner problem may hold a loop, and a loop a superquantile.
@@ -24,6 +25,7 @@ from cvx_spqr.presolve.thresholds import EliminateThresholds
 REWRITES: list[type[Rewrite]] = [
     LiftNestedProblems,
     VectoriseLoops,
+    SubstituteFixedSwitches,
     SubstituteNames,
     EliminateThresholds,
     RecogniseEntropic,
