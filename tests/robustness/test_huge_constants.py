@@ -111,11 +111,22 @@ def test_the_big_m_of_a_fixed_switch_excuses_no_miss():
     assert_truthful(cp.Problem(objective, [*limits, on == 1]), best)
 
 
+def best_ratio():
+    y = cp.Variable(12, nonneg=True)
+    scaled = [MEANS @ y == 1, y <= 0.15 * cp.sum(y)]
+    return 1 / cp.Problem(cp.Minimize(superquantile(-R @ y, 0.9)), scaled).solve(solver="HIGHS")
+
+
 def test_a_huge_penalty_in_a_ratio_does_not_make_it_unbounded():
     w, slack = cp.Variable(12, nonneg=True), cp.Variable(nonneg=True)
     gain, risk, limits = MEANS @ w, superquantile(-R @ w, 0.9), [cp.sum(w) == 1, w <= 0.15]
-    y = cp.Variable(12, nonneg=True)
-    scaled = [MEANS @ y == 1, y <= 0.15 * cp.sum(y)]
-    best = 1 / cp.Problem(cp.Minimize(superquantile(-R @ y, 0.9)), scaled).solve(solver="HIGHS")
     problem = cp.Problem(cp.Maximize(gain / (risk + 1e12 * slack)), [*limits, gain + slack >= 0])
-    assert_truthful(problem, best, qcp=True, time_limit=2)
+    assert_truthful(problem, best_ratio(), qcp=True, time_limit=2)
+
+
+def test_a_gain_in_dollars_is_no_point_at_infinity():
+    w, dollars = cp.Variable(12, nonneg=True), cp.Variable(12, nonneg=True)
+    ratio = MEANS @ dollars / 1e9 / superquantile(-R @ w, 0.9)
+    problem = cp.Problem(cp.Maximize(ratio), [cp.sum(w) == 1, w <= 0.15, dollars <= 1e9 * w])
+    assert problem.solve(solver="SPQR", qcp=True) == pytest.approx(best_ratio(), rel=1e-6)
+    assert problem.status == cp.OPTIMAL

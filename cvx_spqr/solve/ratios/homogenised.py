@@ -69,7 +69,7 @@ class Homogenised:
         if self._scale(outcome) * _AT_INFINITY > scale:
             self._offer(search, least, outcome)
         elif outcome.status == cp.OPTIMAL:
-            self._leave_infinity(search, least, scale, eps)
+            self._leave_infinity(search, signs, least, scale, eps)
 
     def _scale(self, outcome: Outcome) -> float:
         """A model without constant terms has no scale, and so no point at infinity."""
@@ -84,7 +84,9 @@ class Homogenised:
         search.offer_point(found)
         search.record("homogenised")
 
-    def _leave_infinity(self, search: Search, least: LeastRisk, scale: float, eps: float) -> None:
+    def _leave_infinity(
+        self, search: Search, signs: Signs, least: LeastRisk, scale: float, eps: float
+    ) -> None:
         """The optimum is a direction. Look for a point that is as good."""
         search.record("homogenised")
         for growth in _STAND_INS:
@@ -95,7 +97,9 @@ class Homogenised:
             is_settled = outcome.status in (cp.OPTIMAL, cp.INFEASIBLE)
             if search.upper <= search.lower * (1 + 2 * eps) or not is_settled:
                 return
-        raise search.not_attained(search.lower)
+        # A bounded gain has no such direction, so the point is only in very large units.
+        if not signs.has_bounded_gain(search):
+            raise search.not_attained(search.lower)
 
     @staticmethod
     def _without_cost(search: Search, least: LeastRisk) -> Exception:
