@@ -1,7 +1,7 @@
-"""The least-risk portfolio of 20 assets through each library, with SPQR and with Clarabel.
+"""The least-risk portfolio of 20 assets through each library, with SPQR and with the peers.
 
 A time is that of the library's own `problem.solve()`. The n x n form gets at most 500
-scenarios. A ratio after ">" means that Clarabel was stopped at the time limit.
+scenarios. A ratio after ">" means that no peer solved the model, and is from the longest try.
 """
 
 import time
@@ -56,14 +56,15 @@ LIBRARIES = {
 
 
 @contextmanager
-def _timed(runs, time_limit):
-    """Note each solve that a library makes, and give it a time limit."""
+def _timed(runs, options):
+    """Note each solve that a library makes, and add these options to its own."""
     solve = cp.Problem.solve
 
-    def watched(problem, *args, **options):
+    def watched(problem, *args, **own):
         start = time.perf_counter()
+        # The library's settings are Clarabel's, such as its tolerances.
         with suppress(cp.SolverError):
-            solve(problem, *args, **options, time_limit=time_limit)
+            solve(problem, *args, **({} if options["solver"] == cp.HIGHS else own) | options)
         runs.append(harness.Run(time.perf_counter() - start, str(problem.status), problem.value))
 
     cp.Problem.solve = watched
@@ -73,17 +74,28 @@ def _timed(runs, time_limit):
         cp.Problem.solve = solve
 
 
-def _best(optimise, solver, repeats, time_limit):
+def _run(optimise, options, time_limit):
     runs = []
-    for _ in range(repeats):
-        # A library raises an error of its own when its solver stops short.
-        with (
-            _timed(runs, time_limit),
-            warnings.catch_warnings(action="ignore"),
-            suppress(Exception),
-        ):
-            optimise(solver)
-    return min(runs, key=lambda run: run.seconds)
+    with _timed(runs, options | {"time_limit": time_limit}), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            optimise("SPQR" if options["solver"] == "SPQR" else "CLARABEL")
+        except Exception:
+            # A library raises an error of its own when its solver stops short.
+            if not runs or runs[-1].status == cp.OPTIMAL:
+                raise
+    return runs[0]
+
+
+def _fastest_peer(optimise, time_limit):
+    """Its name and its Run. Each peer is stopped when it has lost to an earlier one."""
+    runs = {}
+    for peer, options in harness.PEER_OPTIONS.items():
+        runs[peer] = _run(optimise, options, time_limit)
+        if runs[peer].status == cp.OPTIMAL:
+            time_limit = min(time_limit, runs[peer].seconds)
+    solved = {peer: run for peer, run in runs.items() if run.status == cp.OPTIMAL}
+    return (min if solved else max)((solved or runs).items(), key=lambda item: item[1].seconds)
 
 
 def rows(arguments):
@@ -91,19 +103,21 @@ def rows(arguments):
         for measure in measures if find_spec(library) else ():
             size = min(arguments.size, 500) if measure == "OWA" else arguments.size
             optimise = partial(call, measure, pd.DataFrame(factor_returns(size, 20, seed=0)))
-            ours = _best(optimise, "SPQR", 2, arguments.time_limit)
-            peer = _best(optimise, "CLARABEL", 1, arguments.time_limit)
-            is_stopped = peer.status == cp.USER_LIMIT
+            tries = [_run(optimise, {"solver": "SPQR"}, arguments.time_limit) for _ in range(2)]
+            ours = min(tries, key=lambda run: run.seconds)
+            name, peer = _fastest_peer(optimise, arguments.time_limit)
+            is_solved = peer.status == cp.OPTIMAL
             yield {
                 "library": library,
                 "risk": measure,
                 "scenarios": size,
-                "Clarabel": peer.status,
-                "Clarabel, s": peer.seconds,
+                "peer": name,
+                "peer's status": peer.status,
+                "peer, s": peer.seconds,
                 "SPQR": ours.status,
                 "SPQR, s": ours.seconds,
-                "ratio": f"{'> ' * is_stopped}{peer.seconds / ours.seconds:.1f}",
-                "difference": None if is_stopped else peer.error(ours.objective),
+                "ratio": f"{'' if is_solved else '> '}{peer.seconds / ours.seconds:.1f}",
+                "difference": peer.error(ours.objective) if is_solved else None,
             }
 
 

@@ -160,6 +160,12 @@ def test_a_solver_that_crashes_does_not_cost_the_next_its_turn():
     assert [run.status for run in results.values()] == ["crashed", cp.OPTIMAL]
 
 
+def test_a_peer_is_stopped_at_its_limit_and_the_next_still_runs():
+    results = timing.measure("ten_of_fifty_assets", 0, {"HIGHS": 0.01, "CLARABEL": 60.0})
+    assert (results["HIGHS"].status, results["HIGHS"].seconds) == ("time_limit", 0.01)
+    assert results["CLARABEL"].status == cp.SOLVER_ERROR  # it takes no integers
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can reset the peak")
 def test_the_meter_sees_memory_that_was_freed_again():
     meter = memory.Meter()

@@ -22,6 +22,8 @@ _PEER_ACCURACY = 3e-5
 _SPARE_BYTES = 200e6
 # Time limits in seconds: for a peer, for ours at least, and for ours with no yardstick.
 _PEER_LIMIT, _SHORTEST_LIMIT, _LIMIT_WITHOUT_YARDSTICK = 150.0, 5.0, 45.0
+# With --try-peers, a peer gets the longer of these seconds and this multiple of our time.
+_TRIAL_LIMIT, _TRIAL_MULTIPLE = 15.0, 3
 
 
 def _yardstick(model, seed):
@@ -92,14 +94,21 @@ def _compare(model, arguments):
     if unit := _unit(yardstick):
         for solver in solvers:
             limits[solver] = max(arguments.patience * model.shares[solver] * unit, _SHORTEST_LIMIT)
-    lines = list(rows(model, yardstick, timing.measure(model.name, arguments.seed, limits)))
+    runs = timing.measure(model.name, arguments.seed, limits)
+    lines = list(rows(model, yardstick, runs))
     if arguments.try_peers and model.yardstick == "GRAM":
-        peers = timing.measure(model.name, arguments.seed, dict.fromkeys(timing.PEER_OPTIONS, 0.0))
-        lines += [
-            {"model": model.name, "solver": peer, "status": run.status, "seconds": run.seconds}
-            for peer, run in peers.items()
-        ]
+        lines += _peer_rows(model, runs[solvers[0]], arguments.seed)
     return lines
+
+
+def _peer_rows(model, ours, seed):
+    """Each installed peer on a model whose yardstick is not a solver."""
+    peers = timing.INTEGER_PEERS if model.family == "integer" else timing.PEER_OPTIONS
+    installed = [name for name, how in peers.items() if how["solver"] in cp.installed_solvers()]
+    limit = max(_TRIAL_LIMIT, _TRIAL_MULTIPLE * ours.seconds)
+    for peer, run in timing.measure(model.name, seed, dict.fromkeys(installed, limit)).items():
+        line = {"model": model.name, "solver": peer, "status": run.status, "seconds": run.seconds}
+        yield line | {"difference": run.error(ours.bound), "violation": run.violation}
 
 
 def main(argv=None):
@@ -113,7 +122,7 @@ def main(argv=None):
         "--patience", type=float, default=1.5, help="stop ours at this multiple of its target"
     )
     parser.add_argument(
-        "--try-peers", action="store_true", help="give each peer 15 s on the models of GRAM"
+        "--try-peers", action="store_true", help="also run the peers on the models of GRAM"
     )
     arguments = parser.parse_args(argv)
     known = {*MODELS, *(model.family for model in MODELS.values())}

@@ -20,8 +20,10 @@ from cvx_spqr import superquantile
 
 # A solve this short is repeated: one late import or kernel would be much of its time.
 _BRIEF = 5.0
-# Seconds past its time limit after which a solve's process is ended.
+# Our solvers keep their own time limit, and their process is ended this many seconds past it.
 _GRACE = 15.0
+INTEGER_PEERS = {"HIGHS": {"solver": "HIGHS"}, "SCIP": {"solver": "SCIP"}}
+_PEERS = PEER_OPTIONS | INTEGER_PEERS
 
 
 @dataclass(frozen=True)
@@ -49,18 +51,19 @@ def textbook_cvar(losses, level):
     return threshold + chances @ cp.pos(losses - threshold) / (1 - level)
 
 
-def _solve(instance, solver, time_limit, meter):
+def _solve(instance, solver, time_limit, meter, on_start=lambda: None):
     """Build the problem afresh and solve it, once for each value if it is a sweep."""
     gc.collect()
     meter.reset()
-    problem = instance.problem(textbook_cvar if solver in PEER_OPTIONS else superquantile)
+    problem = instance.problem(textbook_cvar if solver in _PEERS else superquantile)
+    on_start()
     seconds, runs, bounds = 0.0, [], []
     for value in instance.sweep or [None]:
         if value is not None:
             problem.parameters()[0].value = value
         ours = {"solver": solver, "time_limit": max(time_limit - seconds, 1e-3)}
         start = time.perf_counter()
-        problem.solve(**PEER_OPTIONS.get(solver, ours))
+        problem.solve(**_PEERS.get(solver, ours))
         seconds += time.perf_counter() - start
         sizes = {"data": instance.nbytes, "peak": meter.peak()}
         if problem.status != cp.OPTIMAL:
@@ -86,20 +89,20 @@ def _solve_by_cvqp(instance):
     return Measurement(**vars(harness.judged(problem, seconds, result.status)))
 
 
-def _measure(instance, solver, time_limit, meter):
+def _measure(instance, solver, time_limit, meter, on_start):
     if solver == "CVQP":
         return _solve_by_cvqp(instance)
-    first = _solve(instance, solver, time_limit, meter)
+    first = _solve(instance, solver, time_limit, meter, on_start)
     if first.status != cp.OPTIMAL or first.seconds > _BRIEF:
         return first
-    second = _solve(instance, solver, time_limit, meter)
+    second = _solve(instance, solver, time_limit, meter, on_start)
     return replace(second, seconds=min(first.seconds, second.seconds), peak=first.peak)
 
 
 def _warm_up(solver):
     """Load the solver's modules and kernels. Ours have more of them for many scenarios."""
     if solver != "CVQP":
-        for n in (200,) if solver in PEER_OPTIONS else (200, 30_000):
+        for n in (200,) if solver in _PEERS else (200, 30_000):
             _solve(least_cvar(factor_returns(n, 5)), solver, 60.0, memory.Meter())
 
 
@@ -113,7 +116,7 @@ def _measure_in_child(pipe, name, seed, time_limits):
     pipe.send("built")
     for solver, time_limit in time_limits.items():
         try:
-            pipe.send(_measure(instance, solver, time_limit, meter))
+            pipe.send(_measure(instance, solver, time_limit, meter, lambda: pipe.send(None)))
         except (cp.SolverError, MemoryError) as error:
             print(f"{solver} failed on {name}: {error!r}", flush=True)
             pipe.send(Measurement(np.nan, cp.SOLVER_ERROR))
@@ -130,10 +133,13 @@ def _until_one_is_lost(name, seed, time_limits):
     try:
         receiver.recv()
         for solver, time_limit in time_limits.items():
-            if not receiver.poll(time_limit + _GRACE):
-                yield solver, Measurement(time_limit + _GRACE, "time_limit")
-                return
-            yield solver, receiver.recv()
+            allowed, run = time_limit + (0 if solver in _PEERS else _GRACE), None
+            while run is None:  # each start of a solve sends None, and so restarts the clock
+                if not receiver.poll(allowed):
+                    yield solver, Measurement(allowed, "time_limit")
+                    return
+                run = receiver.recv()
+            yield solver, run
     except EOFError:
         yield solver, Measurement(np.nan, "crashed")
     finally:
