@@ -35,6 +35,7 @@ def main(days=2500):
     print("The worst days were", ", ".join(f"{day:%Y-%m-%d}" for day in worst_days))
     plots.contributions(optimal, returns.columns, top=10)
     plt.savefig("contributions.png", dpi=120, bbox_inches="tight")
+    print("Wrote contributions.png")
     return unbounded, infeasible, optimal
 
 

@@ -132,14 +132,14 @@ class Model:
             block.z = sharpened(block.z) or block.z
         return self._capped(block, (id(constraint), 0))
 
-    def _capped(self, block: _Block, key: Hashable) -> _Block:
+    def _capped(self, block: _Block, name: Hashable) -> _Block:
         """The block as a cap on its worst row, if it has a row for each scenario."""
         if not block.equality and block.z.size >= max(_SCENARIO_ROWS, 10 * self._build.x.size):
-            key = key, block.z.size  # infinite limits drop rows, and so outdate a saved band
+            key = name, block.z.size  # infinite limits drop rows, and so outdate a saved band
             if block.constraint is not None:
                 if self._build.shifts is None:  # the probes' program takes those of the solve
-                    self._factors[key[0]] = row_factors(block.z, self._build.x)
-                if (factors := self._factors[key[0]]) is not None:
+                    self._factors[name] = row_factors(block.z, self._build.x)
+                if (factors := self._factors[name]) is not None:
                     block.z, block.factors = block.z.mapped(factors), factors
             block.z = Node(Tail(block.z.size, 1.0), block.z, key).output
             block.worst_of, block.size = key, float(np.max(block.size))

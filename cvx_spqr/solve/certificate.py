@@ -50,6 +50,11 @@ class Certificate(Lagrangian):
         """How far each constraint moves when the variables move by these sizes."""
         return Scales(self.program, self.tape, self.true, sizes).spreads[self.program.constraints]
 
+    def size_of_terms(self, least_sizes: np.ndarray) -> float:
+        """The size of what the variables add to the Lagrangian, before any of it cancels."""
+        terms = self.term_sizes * np.maximum(np.abs(self.x), least_sizes)
+        return float(np.sum(terms, where=terms < np.inf))
+
     def violation(self, least_sizes: np.ndarray, enough: float) -> float:
         """The worst miss of a constraint, relative to its variable terms, whatever their offset.
 

@@ -179,10 +179,8 @@ class CertifiedLoop:
     def _has_overshot(self, here: Reduction) -> bool:
         """Whether many rows crossed a threshold, or the kinks of a sum are now at other rows."""
         for key, band in here.bands.items():
-            solved, is_sum = (
-                self._reduction.bands[key],
-                isinstance(self._set.nodes[key].function, Total),
-            )
+            solved = self._reduction.bands[key]
+            is_sum = isinstance(self._set.nodes[key].function, Total)
             if band.half_width > 2 * solved.half_width:
                 return True
             if is_sum and band.kept is not None and solved.kept is not None:

@@ -180,9 +180,9 @@ class _Attempt:
         indicators, clock = Indicators(form, box, integers), self._progress.clock
         units, self._unit = _units(lifting, indicators.switched_on(), integers, x, origin)
         # The huge cost of a switch that is off must not make every objective look like zero.
-        sizes = np.maximum(np.abs(x), units[: x.size] * ~np.isin(np.arange(x.size), integers))
-        terms = Certificate(self._program, Iterate(x)).term_sizes * sizes
-        self._unit = min(self._unit, float(np.sum(terms, where=terms < np.inf)) or np.inf)
+        sizes = units[: x.size] * ~np.isin(np.arange(x.size), integers)
+        terms = Certificate(self._program, Iterate(x)).size_of_terms(sizes)
+        self._unit = min(self._unit, terms or np.inf)
         self._least_sizes = 1e-2 * units[: x.size]
         self._links = _Links(lifting, indicators, propagator, box, integers, 1e-2 * units)
         curves: list[Curve | Perspective] = [*lifting.curves]

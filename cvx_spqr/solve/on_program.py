@@ -223,7 +223,7 @@ class _Attempt:
             certificate, progress.has_merged = self._offered(here, result), not here.is_whole
             is_zero = abs(certificate.objective) <= progress.options.eps * result.measured.scale
             if is_zero and not progress.bounds.closed:
-                progress.bounds.allow_for_zero(self._engine.size_of_terms(certificate))
+                progress.bounds.allow_for_zero(certificate.size_of_terms(self._engine.units))
                 progress.record(here.rows)
             if progress.bounds.closed:
                 return cp.OPTIMAL

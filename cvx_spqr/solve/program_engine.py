@@ -77,15 +77,10 @@ class ProgramEngine:
             # Rows that tie may have left the new bands, and taken their duals with them.
             self._offer_bound(own, Certificate(own.program, trial.iterate))
         if is_zero and not bounds.closed:
-            bounds.allow_for_zero(_ROUNDING_SHARE * self.size_of_terms(certificate))
+            bounds.allow_for_zero(_ROUNDING_SHARE * certificate.size_of_terms(self.units))
             if bounds.floor:
                 self.offer_sign()
         return max(abs(certificate.merit - trial.objective) / self._method.size, violation)
-
-    def size_of_terms(self, certificate: Certificate) -> float:
-        """The size of what the variables add to the Lagrangian, before any of it cancels."""
-        terms = certificate.term_sizes * np.maximum(np.abs(certificate.x), self.units)
-        return float(np.sum(terms, where=terms < np.inf))
 
     def offer(self, here: Reduction, certificate: Certificate) -> float:
         """Offer the point and the bound of a certificate, and return the point's violation."""
