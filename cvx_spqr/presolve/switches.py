@@ -4,9 +4,7 @@ A solver meets `y == 1` only within a tolerance, and M multiplies that error. It
 miss of the cap by the size of `M * y`. With the value in the switch's place, neither happens.
 """
 
-import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,152 +12,165 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvx_spqr.modeling.trees import Point, dense, rewriter, sides, walk
-from cvx_spqr.presolve.algebra import Decomposer, NotLinear, require, variables_in
+from cvx_spqr.modeling import constants
+from cvx_spqr.modeling.constants import kind
+from cvx_spqr.modeling.trees import Point, flattened, rewriter, sides, walk
+from cvx_spqr.presolve.algebra import Decomposer, Decomposition, NotLinear, require, variables_in
+from cvx_spqr.presolve.fixed_entries import FixedEntries, dual_of
 from cvx_spqr.presolve.rewrite import ParametersRead
-from cvx_spqr.presolve.substitution import Attempt, Substitution, bounds_of, distinct, roots
+from cvx_spqr.presolve.substitution import (
+    Attempt,
+    Substitution,
+    bounds_of,
+    distinct,
+    is_equality,
+    roots,
+)
 
 # A smaller factor costs at most two digits, which does not repay rewriting the model.
 _BIG_M = 100.0
 
 
-@dataclass(frozen=True)
-class _Limits:
-    """The rows of a constraint that limit single entries: `factors * entries <= factors * at`."""
-
-    constraint: cp.Constraint
-    rows: np.ndarray
-    entries: np.ndarray
-    factors: np.ndarray
-    at: np.ndarray
-    is_equality: bool
-
-    def hold(self, slopes: Any) -> np.ndarray:
-        """Which rows keep their entry from moving down these slopes."""
-        return self.is_equality | (self.factors * slopes < 0)
-
-
 class SubstituteFixedSwitches(Substitution):
-    """Puts fixed entries' values where they enter linearly with a large factor.
+    """Puts fixed entries' values where they enter linearly with a large factor, all in one step.
 
-    The variable stays, with the constraints that fix it. Their duals take up what it would gain.
+    The variables stay, with the constraints that fix them, whose duals take up their slopes.
     """
 
     name = "fixed_switch"
 
     def attempts(self, problem: cp.Problem, read: ParametersRead) -> Iterator[Attempt]:
-        parts = [problem.objective.args[0], *distinct(problem.constraints)]
-        if not _has_large_number(parts):
-            return
-        alone: dict[int, list[Any]] = {}
-        uses: dict[int, tuple[cp.Variable, list[Any]]] = {}
-        for part in parts:
-            variables = variables_in(part)
-            if len(variables) == 1 and isinstance(part, cp.Constraint):
-                alone.setdefault(next(iter(variables)), []).append(part)
-            elif len(variables) > 1 and _has_large_number([part]):
-                for key, variable in variables.items():
-                    uses.setdefault(key, (variable, []))[1].append(part)
-        for key, (variable, where) in uses.items():
-            if key in alone or variable.bounds is not None:
-                yield partial(self._substituted, problem, variable, alone.get(key, []), where, read)
+        if not self._steps and (products := _large_products(roots(problem))):
+            yield partial(self._substituted, problem, products, read)
 
     def _substituted(
-        self,
-        problem: cp.Problem,
-        variable: cp.Variable,
-        own: list[cp.Constraint],
-        uses: list[Any],
-        read: ParametersRead,
+        self, problem: cp.Problem, products: list[cp.Expression], read: ParametersRead
     ) -> cp.Problem:
         looked_at: ParametersRead = {}
-        decompose = Decomposer([variable], looked_at)
-        low, high = (_flat(np.broadcast_to(side, variable.shape)) for side in bounds_of(variable))
-        limits = list(_limits(own, decompose))
-        for limit in limits:
-            for bound, tighter, slope in ((low, np.maximum, 1), (high, np.minimum, -1)):
-                tighter.at(bound, limit.entries[limit.hold(slope)], limit.at[limit.hold(slope)])
-        is_fixed = (low == high) & np.isfinite(low)
-        require(is_fixed.any())
-        jacobians = [
-            (use, jacobian)
-            for use, jacobian in _jacobians(uses, decompose)
-            if np.abs(jacobian.data[is_fixed[jacobian.indices]]).max(initial=0.0) >= _BIG_M
+        candidates = variables_in(*products)
+        fixed = FixedEntries(*_linked(candidates, distinct(problem.constraints)), looked_at)
+        switches = [
+            variable
+            for key, variable in candidates.items()
+            if key in fixed.places and fixed.is_fixed[fixed.places[key]].any()
         ]
-        require(jacobians)
-        mask, fixed = (part.reshape(variable.shape, order="F") for part in (is_fixed, low))
-        value = cp.Constant(np.where(mask, fixed, 0.0))
-        value = value if mask.all() else value + cp.multiply(1.0 - mask, variable)
-        with_value = rewriter(lambda node: node, {id(variable): value})
-        changed = {id(use) for use, _ in jacobians}
-        objective, *constraints = (with_value(r) if id(r) in changed else r for r in roots(problem))
+        require(switches)
+        decompose = _LinearPart(switches, looked_at)
+        large, fixing = {id(product) for product in products}, fixed.fixing()
+        others = (c for c in distinct(problem.constraints) if _is_real(c) and c.id not in fixing)
+        uses = [
+            use
+            for use in [problem.objective.args[0], *others]
+            if any(id(node) in large for node in walk([use])) and len(variables_in(use)) > 1
+        ]
+        jacobians = list(map(decompose.jacobian, uses))
+        entries = np.concatenate([np.r_[fixed.places[variable.id]] for variable in switches])
+        is_linear = np.concatenate(
+            [np.full(v.size, v.id not in decompose.curved) for v in switches]
+        )
+        is_put = fixed.is_fixed[entries] & is_linear
+        changed = {
+            id(use): (use, jacobian)
+            for use, jacobian in zip(uses, jacobians, strict=True)
+            if np.abs(jacobian.data[is_put[jacobian.indices]]).max(initial=0.0) >= _BIG_M
+        }
+        require(changed)
+        switches = [variable for variable in switches if variable.id not in decompose.curved]
+        with_values = rewriter(lambda node: node, {id(v): _with_values(v, fixed) for v in switches})
+        objective, *rest = (with_values(r) if id(r) in changed else r for r in roots(problem))
         sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
 
         def values(point: Point) -> None:
-            point[variable.id] = np.where(mask, fixed, point[variable.id])
+            for variable in switches:
+                is_fixed, known = _known(variable, fixed)
+                point[variable.id] = np.where(is_fixed, known, point[variable.id])
 
         def duals(dual: Point, primal: Point, objective: float) -> None:
-            slopes = np.zeros(variable.size)
-            for use, jacobian in jacobians:
-                weights = _dual(dual, use) if isinstance(use, cp.Constraint) else sense * objective
-                slopes += is_fixed * (jacobian.T @ _flat(weights))
-            _absorb(slopes, limits, low, dual)
+            slopes = np.zeros(fixed.values.size)
+            for use, jacobian in changed.values():
+                is_constraint = isinstance(use, cp.Constraint)
+                weights = dual_of(use, dual) if is_constraint else np.array([sense * objective])
+                slopes[entries] += is_put * (jacobian.T @ weights)
+            fixed.absorb(slopes, dual)
 
-        self.record(variable, values, duals)
+        self.record(cp.hstack(list(map(flattened, switches))), values, duals)
         read.update(looked_at)
-        return cp.Problem(type(problem.objective)(objective), constraints)
+        return cp.Problem(type(problem.objective)(objective), rest)
 
 
-def _flat(values: Any) -> np.ndarray:
-    return np.array(values, float).ravel(order="F")
+class _LinearPart(Decomposer):
+    """Counts what is not linear as part of the rest, and notes its variables in `curved`."""
+
+    def __init__(self, nodes: list[cp.Expression], read: ParametersRead) -> None:
+        super().__init__(nodes, read)
+        self.curved: set[int] = set()
+
+    def __call__(self, expr: cp.Expression) -> Decomposition:
+        try:
+            return super().__call__(expr)
+        except NotLinear:
+            self.curved.update(variables_in(expr))
+            return Decomposition(sp.csr_array((expr.size, self._width)), expr)
+
+    def jacobian(self, use: Any) -> sp.csr_array:
+        parts = sides(use) if isinstance(use, cp.Constraint) else None
+        return sp.csr_array(self.difference(*parts[:2], use) if parts else self(use).jacobian)
 
 
-def _dual(duals: Point, constraint: cp.Constraint) -> np.ndarray:
-    value = duals.get(constraint.id)
-    return np.zeros(constraint.size) if value is None else _flat(value)
+def _is_real(constraint: cp.Constraint) -> bool:
+    """Whether it is an equality or inequality of real numbers, which has one dual for each row."""
+    return sides(constraint) is not None and all(arg.is_real() for arg in constraint.args)
 
 
-def _has_large_number(parts: list[Any]) -> bool:
-    """A quick look that spares most models. A leaf larger than every variable is data."""
-    leaves = [node for node in walk(parts) if isinstance(node, cp.Expression) and not node.args]
-    longest = max((leaf.size for leaf in leaves if isinstance(leaf, cp.Variable)), default=0)
-    small = (n for n in leaves if isinstance(n, cp.Constant | cp.Parameter) and n.size <= longest)
-    return any(np.abs(dense(leaf.value)).max(initial=0.0) >= _BIG_M for leaf in small)
+def _large_products(parts: list[Any]) -> list[cp.Expression]:
+    """Affine products with a large factor. A factor that is longer than every variable is data."""
+    nodes = list(walk(parts))
+    longest = max((node.size for node in nodes if isinstance(node, cp.Variable)), default=0)
+
+    def is_large(factor: cp.Expression) -> bool:
+        is_small = factor.size <= longest and factor.is_constant() and factor.is_real()
+        return is_small and np.abs(constants.array(factor)).max(initial=0.0) >= _BIG_M
+
+    products = (node for node in nodes if kind(node) in ("multiply", "MulExpression"))
+    return [p for p in products if any(map(is_large, p.args)) and p.is_affine()]
 
 
-def _limits(constraints: list[cp.Constraint], decompose: Decomposer) -> Iterator[_Limits]:
-    for constraint in constraints:
-        if (parts := sides(constraint)) is None:
-            continue
-        with contextlib.suppress(NotLinear):
-            found = decompose.compared(*parts[:2], constraint)
-            rest = 0.0 if found.rest is None else decompose.constant(found.rest)
-            entries = sp.coo_array(found.jacobian)
-            entries.eliminate_zeros()
-            is_lone = np.bincount(entries.row)[entries.row] == 1
-            rows, factors = entries.row[is_lone], entries.data[is_lone]
-            at = -_flat(np.broadcast_to(rest, constraint.shape))[rows] / factors
-            yield _Limits(constraint, rows, entries.col[is_lone], factors, at, parts[2])
+def _linked(
+    variables: dict[int, cp.Variable], constraints: list[cp.Constraint]
+) -> tuple[list[cp.Variable], list[cp.Constraint]]:
+    """These variables, those that equalities tie to them, and the constraints that may fix any."""
+    ties: dict[int, list[tuple[cp.Constraint, dict[int, cp.Variable]]]] = {}
+    for constraint in filter(_is_real, constraints):
+        inside = variables_in(constraint)
+        if len(inside) == 1 or is_equality(constraint):
+            for key in inside:
+                ties.setdefault(key, []).append((constraint, inside))
+    pending, seen, found, fixing = list(variables.values()), set(variables), [], {}
+    for variable in filter(_has_plain_bounds, pending):
+        found.append(variable)
+        for constraint, inside in ties.get(variable.id, []):
+            if id(constraint) not in fixing:
+                fixing[id(constraint)] = constraint
+                pending += [other for key, other in inside.items() if key not in seen]
+                seen.update(inside)
+    require(found)
+    return found, list(fixing.values())
 
 
-def _jacobians(uses: list[Any], decompose: Decomposer) -> Iterator[tuple[Any, sp.csr_array]]:
-    """Those of the uses that are linear in the variable."""
-    for use in uses:
-        with contextlib.suppress(NotLinear):
-            if not isinstance(use, cp.Constraint):
-                yield use, sp.csr_array(decompose(use).jacobian)
-            elif parts := sides(use):
-                yield use, sp.csr_array(decompose.difference(*parts[:2], use))
+def _has_plain_bounds(variable: cp.Variable) -> bool:
+    try:
+        bounds_of(variable)
+    except NotLinear:
+        return False
+    return True
 
 
-def _absorb(slopes: np.ndarray, limits: list[_Limits], values: np.ndarray, duals: Point) -> None:
-    """Cancel each entry's slope by the dual of the first row that holds it at its value."""
-    for limit in limits:
-        holds = np.flatnonzero(
-            limit.hold(slopes[limit.entries]) & (limit.at == values[limit.entries])
-        )
-        entries, first = np.unique(limit.entries[holds], return_index=True)
-        dual = _dual(duals, limit.constraint)
-        dual[limit.rows[holds[first]]] -= slopes[entries] / limit.factors[holds[first]]
-        duals[limit.constraint.id] = dual.reshape(limit.constraint.shape, order="F")
-        slopes[entries] = 0.0
+def _known(variable: cp.Variable, fixed: FixedEntries) -> list[np.ndarray]:
+    """Which entries are fixed, and their values, in the variable's shape."""
+    parts = (fixed.is_fixed, fixed.values)
+    return [part[fixed.places[variable.id]].reshape(variable.shape, order="F") for part in parts]
+
+
+def _with_values(variable: cp.Variable, fixed: FixedEntries) -> cp.Expression:
+    is_fixed, values = _known(variable, fixed)
+    return cp.Constant(values) if is_fixed.all() else values + cp.multiply(1.0 - is_fixed, variable)

@@ -20,6 +20,8 @@ SPELLINGS = {
     "of a matrix": lambda: ((y := cp.Variable((2, 3), bounds=[0, 1]))[0, 2], [y[0] >= 1]),
     "bounds": lambda: (cp.Variable(bounds=[1, 1]), []),
     "two limits": lambda: (y := cp.Variable(), [y >= 1, y <= 1]),
+    "alias": lambda: (y := cp.Variable(), [y == (z := cp.Variable()), z == 1]),
+    "one of two": lambda: ((y := cp.Variable(2, nonneg=True))[0], [cp.sum(y) == 1, y[1] <= 0]),
 }
 
 
@@ -46,15 +48,16 @@ def test_a_fixed_switch_lifts_no_cap(risk, cap, big_m, spelling, solver):
 
 @both_solvers
 @pytest.mark.parametrize("sense", [1, -1])
-@pytest.mark.parametrize("spelling", ["equality", "mirrored", "two limits", "in part"])
+@pytest.mark.parametrize("spelling", ["equality", "mirrored", "two limits", "in part", "alias"])
 def test_the_duals_are_clarabels(spelling, sense, solver):
-    w, held = cp.Variable(12), cp.Variable(12)
+    w, held, dropped = cp.Variable(12), cp.Variable(12), cp.Variable(12)
     chosen, fees = 1.0 * (np.arange(12) % 3 > 0), np.linspace(-1e-3, 1e-3, 12)
     fixed = {
         "equality": [held == chosen],
         "mirrored": [2 * chosen == 2 * held],
         "two limits": [held >= chosen, held <= chosen],
         "in part": [held[:9] == chosen[:9], cp.square(held[9:]) <= 1e-6],
+        "alias": [dropped == 1 - chosen, 2 * held + 2 * dropped == 2],
     }[spelling]
     link = w <= 200 * held
     cost = superquantile(-R @ w, 0.9) + fees @ held
@@ -102,3 +105,45 @@ def test_a_free_switch_or_a_small_factor_is_left_as_written(big_m, low):
     best = problem.solve(solver="HIGHS")
     assert problem.solve(solver="SPQR") == pytest.approx(best, rel=1e-6)
     assert rewrites(problem) == []
+
+
+@both_solvers
+def test_many_switches_are_all_seen(solver):
+    w, switches = cp.Variable(12, nonneg=True), [cp.Variable() for _ in range(120)]
+    tail, budget = superquantile(-R @ w, 0.9), cp.sum(w) == 1
+    best = cp.Problem(cp.Maximize(MEANS @ w), [budget, tail <= 0.0153]).solve(solver="HIGHS")
+    limits = [w[i % 12] <= 1e3 * on for i, on in enumerate(switches[:-1])]
+    limits += [budget, tail <= 0.0153 + 1e9 * (1 - switches[-1]), *(on == 1 for on in switches)]
+    problem = cp.Problem(cp.Maximize(MEANS @ w), limits)
+    assert problem.solve(solver=solver) == pytest.approx(best, rel=1e-5)
+
+
+@both_solvers
+def test_a_fixed_weight_inside_the_risk_does_not_hide_the_switch(solver):
+    w, on = cp.Variable(12, nonneg=True), cp.Variable()
+    tail, limits = superquantile(-R @ (1e3 * w), 0.9), [cp.sum(w) == 1, w[0] == 0]
+    best = cp.Problem(cp.Maximize(MEANS @ w), [*limits, tail <= 15.3]).solve(solver="HIGHS")
+    problem = cp.Problem(cp.Maximize(MEANS @ w), [*limits, tail <= 15.3 + 1e12 * (1 - on), on == 1])
+    assert problem.solve(solver=solver) == pytest.approx(best, rel=1e-5)
+
+
+@both_solvers
+def test_the_rounding_of_fixed_fractions_is_no_conflict(solver):
+    held, cash = cp.Variable(3), cp.Variable(nonneg=True)
+    limits = [held == [0.33, 0.56, 0.11], cash == 1e6 * (1 - cp.sum(held))]
+    problem = cp.Problem(cp.Minimize(cash + 1), limits)
+    assert problem.solve(solver=solver) == pytest.approx(1.0, abs=1e-5)
+
+
+def test_a_switch_may_stand_in_a_complex_equality():
+    on, z = cp.Variable(), cp.Variable(complex=True)
+    problem = cp.Problem(cp.Minimize(cp.abs(z - 1j)), [z == 200 * on, on == 1])
+    assert problem.solve(solver="SPQR") == pytest.approx(abs(200 - 1j), rel=1e-6)
+
+
+@both_solvers
+def test_a_constraint_that_fixes_a_switch_keeps_its_variables(solver):
+    first, second, x = cp.Variable(), cp.Variable(), cp.Variable()
+    limits = [first == 1, 200 * second == 200 * first, x >= 1e3 * (1 - second), x >= second]
+    problem = cp.Problem(cp.Minimize(x), limits)
+    assert problem.solve(solver=solver) == pytest.approx(1.0, rel=1e-5)
