@@ -71,8 +71,8 @@ def _solver(problem):
     return PlainHighs() if problem.is_mixed_integer() else "CLARABEL"
 
 
-def settled_solves(problem):
-    """Solve with one setting after another, and yield each status that is settled."""
+def _solves(problem):
+    """Solve with one setting after another, and yield each status."""
     for options in [_WHOLE] if problem.is_mixed_integer() else _LADDER:
         # cvxpy cannot compile sum_largest once its argument has a value.
         for variable in problem.variables():
@@ -85,20 +85,33 @@ def settled_solves(problem):
             if isinstance(error, KeyboardInterrupt | SystemExit):
                 raise
             continue
-        if problem.status in SETTLED:
-            yield problem.status
-        elif problem.status == cp.USER_LIMIT and problem.solver_stats.solve_time >= _SECONDS:
+        if problem.status == cp.USER_LIMIT and problem.solver_stats.solve_time >= _SECONDS:
             return
+        yield problem.status
 
 
 def exact_status(problem):
-    return next(settled_solves(problem), None)
+    return next((status for status in _solves(problem) if status in SETTLED), None)
+
+
+def sense(problem):
+    return 1 if isinstance(problem.objective, cp.Minimize) else -1
+
+
+def attained(problem):
+    """The objective at the present point, or NaN unless that point is feasible up to rounding."""
+    value = float(problem.objective.value)
+    return value if np.isfinite(value) and violation(problem) < 1e-11 else np.nan
+
+
+def _leeway(value):
+    return 2e-7 * abs(value) + FLOOR / 2
 
 
 def _doubt(problem):
     """Why cvxpy's evaluation at the solver's point does not bear its value out, if it does not."""
     claimed, evaluated = problem.solution.opt_val, problem.objective.value
-    if not abs(claimed - evaluated) <= 2e-7 * abs(claimed) + FLOOR / 2:
+    if not abs(claimed - evaluated) <= _leeway(claimed):
         return f"the solver says {claimed:.9g}, and cvxpy evaluates {float(evaluated):.9g}"
     if (miss := violation(problem)) > 1e-7:
         return f"the solver's point has a violation of {miss:.1e}"
@@ -109,8 +122,12 @@ def _doubt(problem):
 
 def confirmed(problem):
     """The status and value. A model both infeasible and unbounded is infeasible."""
-    doubt = "the solver settles nothing"
-    for status in settled_solves(problem):
+    doubt, earlier = "the solver settles nothing", []
+    for status in _solves(problem):
+        if status == cp.OPTIMAL_INACCURATE:
+            earlier.append(attained(problem))
+        if status not in SETTLED:
+            continue
         value = float(problem.value)
         if status == "unbounded":
             limits = [limit for limit in domain(problem.objective) if limit.is_dcp()]
@@ -122,8 +139,14 @@ def confirmed(problem):
                 if feasibility == "optimal"
                 else Reference(feasibility, -value)
             )
-        if status == "infeasible" or not (doubt := _doubt(problem)):
-            return Reference(status, value)
+        if status == "optimal" and (doubt := _doubt(problem)):
+            continue
+        if status == "optimal" and any(
+            sense(problem) * (value - other) > _leeway(value) for other in earlier
+        ):
+            # The solver stops short here and does not know it, so no other setting is trusted.
+            return Reference(doubt=f"the solver says {value:.9g}, but had a better feasible point")
+        return Reference(status, value)
     return Reference(doubt=doubt)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tests.differential import families
-from tests.differential.reference import TIGHT, Reference, reference
+from tests.differential.reference import TIGHT, Reference, confirmed, reference
 from tests.differential.verdicts import trial
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -104,3 +104,20 @@ def test_a_value_that_cvxpy_does_not_bear_out_is_no_reference(verdict, monkeypat
     assert reference(0).value == pytest.approx(3)
     monkeypatch.setattr(cp.Minimize, "value", property(lambda self: self.args[0].value + 1e-5))
     assert reference(0).status is None
+
+
+@pytest.mark.parametrize(("point", "wanted"), [([1, 1], None), ([1, 0.9], "optimal")])
+def test_an_optimum_that_an_earlier_feasible_point_beats_is_no_reference(
+    monkeypatch, point, wanted
+):
+    problem, solve = Small(0, False, False).problem, cp.Problem.solve
+    floor = cp.Problem(problem.objective, [problem.variables()[0] >= 1.001])
+
+    def stalling(_, solver, **options):
+        solve(floor, solver, **options)
+        problem.unpack(floor.solution)
+        if TIGHT.items() <= options.items():
+            problem._status, problem.variables()[0].value = cp.OPTIMAL_INACCURATE, np.array(point)
+
+    monkeypatch.setattr(cp.Problem, "solve", stalling)
+    assert confirmed(problem).status == wanted

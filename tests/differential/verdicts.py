@@ -11,7 +11,7 @@ import numpy as np
 from tests.differential.duals import fault_of_duals
 from tests.differential.families import family, random_model
 from tests.differential.feasibility import dense, violation
-from tests.differential.reference import FLOOR, SETTLED, describe, forms, reference
+from tests.differential.reference import FLOOR, SETTLED, attained, describe, forms, reference, sense
 
 TOLERANCE = {"SPQR_LBFGS": 1e-5, "SPQR": 1e-6}
 # What a first-order solver promises with `optimal_inaccurate`.
@@ -67,10 +67,6 @@ def _on_error(model, solver, error, expected):
     return f"{CRASH}: {describe(error)}{note}"
 
 
-def _sense(problem):
-    return 1 if isinstance(problem.objective, cp.Minimize) else -1
-
-
 def _twin_at_point(seed, model, is_plain):
     """The frozen problem, in which cvxpy evaluates our point, or None if we left no point."""
     used = {variable.id for variable in model.problem.variables()}
@@ -117,9 +113,8 @@ def _is_accident(problem, name, form):
 
 def _correct(expected, problem):
     """If cvxpy itself finds our point feasible and better, the reference was loose or false."""
-    value = float(problem.objective.value)
-    gain = _sense(problem) * (expected.value - value)
-    if gain > 0 and np.isfinite(value) and violation(problem) < 1e-11:
+    value = attained(problem)
+    if (gain := sense(problem) * (expected.value - value)) > 0:
         if gain <= 1e-4 * max(abs(value), 1):
             expected.value = value
         else:
