@@ -22,16 +22,17 @@ from cvx_spqr.presolve.thresholds import EliminateThresholds
 
 # Each uncovers work for the next. An inner problem may hold a loop, and a loop a superquantile.
 # The forms of whole risks go before the chains and slacks that they are made of.
+# Chains go before switches, since the fixed start of a scaled chain looks like a switch.
 REWRITES: list[type[Rewrite]] = [
     LiftNestedProblems,
     VectoriseLoops,
-    SubstituteFixedSwitches,
     SubstituteNames,
     EliminateThresholds,
     RecogniseEntropic,
     RecogniseLogarithms,
     RecogniseOrderedWeights,
     ReplaceChains,
+    SubstituteFixedSwitches,
     EliminateSlacks,
 ]
 

@@ -147,3 +147,23 @@ def test_a_constraint_that_fixes_a_switch_keeps_its_variables(solver):
     limits = [first == 1, 200 * second == 200 * first, x >= 1e3 * (1 - second), x >= second]
     problem = cp.Problem(cp.Minimize(x), limits)
     assert problem.solve(solver=solver) == pytest.approx(1.0, rel=1e-5)
+
+
+@both_solvers
+def test_a_switch_beside_a_risk_written_by_hand(solver):
+    w, on, t, u = cp.Variable(12, nonneg=True), cp.Variable(), cp.Variable(), cp.Variable(600)
+    tail, limits = t + cp.sum(u) / 60, [cp.sum(w) == 1, u >= 0, u >= -R @ w - t]
+    best = cp.Problem(cp.Maximize(MEANS @ w), [*limits, tail <= 0.0153]).solve(solver="HIGHS")
+    limits += [tail <= 0.0153 + 1e12 * (1 - on), on == 1]
+    problem = cp.Problem(cp.Maximize(MEANS @ w), limits)
+    assert problem.solve(solver=solver) == pytest.approx(best, rel=1e-5)
+    assert sorted(rewrites(problem)) == ["fixed_switch", "superquantile"]
+
+
+def test_the_fixed_start_of_a_scaled_chain_is_no_switch():
+    w, d = cp.Variable(12, nonneg=True), cp.Variable(601)
+    limits = [1e3 * d[0] == 0, 1e3 * d[1:] >= 1e3 * d[:-1] - 1e3 * (R @ w), d[1:] >= 0]
+    problem = cp.Problem(cp.Minimize(cp.max(d[1:])), [cp.sum(w) == 1, *limits])
+    best = problem.solve(solver="HIGHS")
+    assert problem.solve(solver="SPQR") == pytest.approx(best, rel=1e-6)
+    assert rewrites(problem) == ["chain"]
