@@ -48,7 +48,7 @@ class _Attempt:
     """The units of one solve, and how many solves led to them.
 
     Uneven units suit squares that vanish, and hide other variables, so both kinds get a turn.
-    `is_even` says which kind the next refinement takes.
+    `is_even` says which kind its refinements take. After an answer with no bound, one is even.
     """
 
     scaled: scaling.Scaled
@@ -207,7 +207,7 @@ class ExactSolve:
         if last.refinements == _REFINEMENTS:
             return None
         self._log.fall_back("refinement")
-        return _Attempt(scaled, is_even, last.refinements + 1, last.solver)
+        return _Attempt(scaled, last.is_even, last.refinements + 1, last.solver)
 
     def _centred_scaling(self) -> _Attempt:
         """Begin again around a least-squares point, which takes up a large offset."""
