@@ -196,8 +196,11 @@ def check(problem, expected, **options):
         if isinstance(constraint, cp.ExpCone):
             x, y, z = (arg.value for arg in constraint.args)
             assert ((x <= 1e-9) if not y.any() else y * np.exp(x / y) <= z + 1e-6).all()
+        elif np.isnan(miss := np.max(constraint.violation())):
+            # An optimum on the edge of a domain can lie outside it by a rounding.
+            assert 0 < max(np.max(edge.violation()) for edge in constraint.expr.domain) <= 1e-14
         else:
-            assert np.max(constraint.violation()) <= 1e-5
+            assert miss <= 1e-5
     assert dual_bound(problem) == pytest.approx(expected, rel=1e-3)
     return problem.solver_stats.extra_stats["rewrites"]
 
