@@ -50,6 +50,9 @@ class Scales:
                 spread, np.fmax(abs(z), self.program.sizes) if is_stated else z
             )
             slopes[node] = function.typical_slope(z, spreads[node])
+            if share < 1:
+                # Beside a pole, the slope over a short way would let any value pass for rounding.
+                slopes[node] = np.minimum(slopes[node], self._slopes[node])
             outputs[node] = function.jvp_sizes(slopes[node], spread) + noise * function.has_unit
         return spreads, slopes, float(outputs[self.program.objective][0])
 

@@ -221,3 +221,11 @@ def test_set_up_forms_no_matrix_of_scenarios_by_scenarios(rows):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * u.size**2 / 2
+
+
+@pytest.mark.parametrize("exponent", [-0.5, -1, -2])
+@pytest.mark.parametrize("start", [1e-16, 1e-14, 1e-12])
+def test_a_huge_value_beside_a_pole_is_not_the_rounding_of_zero(start, exponent):
+    x = cp.Variable(bounds=[-1, 2], value=-0.05 - start)
+    problem = cp.Problem(cp.Minimize(cp.power(-2 * x - 0.1, exponent)))
+    assert problem.solve(solver=SOLVER) == pytest.approx(1.9**exponent, rel=1e-5)
