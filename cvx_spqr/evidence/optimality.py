@@ -26,6 +26,8 @@ _MOST_GUESSED = 3
 _RESOLUTION = 1e-5
 # A gain this small beside the objective's spread is rounding in the gradient.
 _GRADIENT_ROUNDING = 1e-13
+# The most that a gradient may gain at an optimum, as a share of the objective's spread.
+_MOST_LEFT = 0.01
 # The objective's own rounding, as a share of its spread.
 _NOISE = 1e-14
 
@@ -124,7 +126,9 @@ def assess(
     # The optimum is sought as far off as it takes to change the objective by its own scale,
     # and further when a loose eps allows the point to be far from it.
     distance = min(max(_ratio(scale, linear_size), move, _LEAST_DISTANCE, 100 * eps), 1.0)
-    gradient_unit = max(scale / distance, _GRADIENT_ROUNDING * terms.objective / eps)
+    # Radii that are too small for the objective's digits must not excuse the whole gradient.
+    gain = min(scale, scales.objective * max(_MOST_LEFT / eps, 1.0))
+    gradient_unit = max(gain / distance, _GRADIENT_ROUNDING * terms.objective / eps)
     stationarity = _ratio(scales.dual_norm(adjoints[scales.program.x]), gradient_unit)
     if is_least := is_zero and scales.program.is_nonnegative:
         gap = stationarity = 0.0

@@ -137,7 +137,8 @@ class Scales:
     def size_in_data(self) -> float:
         """The factor on the radii at which they match the model's own constants."""
         constraints = self.program.constraints
-        ratios = self.inputs[constraints] / self.spreads[constraints]
+        ratios = self.where_moving(constraints, self.inputs[constraints])
+        ratios = ratios / self.spreads[constraints]
         violated = self.program.cone.violation(ratios)
         if violated.any():
             return float(violated.max())

@@ -229,3 +229,20 @@ def test_a_huge_value_beside_a_pole_is_not_the_rounding_of_zero(start, exponent)
     x = cp.Variable(bounds=[-1, 2], value=-0.05 - start)
     problem = cp.Problem(cp.Minimize(cp.power(-2 * x - 0.1, exponent)))
     assert problem.solve(solver=SOLVER) == pytest.approx(1.9**exponent, rel=1e-5)
+
+
+@pytest.mark.parametrize("size", [30, 7000])
+@pytest.mark.parametrize(
+    "row",
+    [
+        lambda w: np.zeros(5) @ w + 0.1 + 0.2 == 0.3,
+        lambda w: w[0] >= 0.1 + 0.2 - 0.3,
+        lambda w: cp.sum(w) == 1e-30,
+    ],
+    ids=["constant", "floor", "budget"],
+)
+def test_a_constraint_missed_by_rounding_does_not_make_the_origin_optimal(row, size):
+    w = cp.Variable(5, bounds=[-5, 5])
+    risk = superquantile(A[:size] @ (w - np.abs(T)) - R[-size:, 0] * 100 + 3, 0.8)
+    problem = cp.Problem(cp.Minimize(risk), [row(w)])
+    assert problem.solve(solver=SOLVER) == pytest.approx(problem.solve(solver="HIGHS"), rel=1e-5)
