@@ -28,7 +28,7 @@ _RESOLUTION = 1e-5
 _GRADIENT_ROUNDING = 1e-13
 # The most that a gradient may gain at an optimum, as a share of the objective's spread.
 _MOST_LEFT = 0.01
-# The objective's own rounding, as a share of its spread.
+# The rounding of an objective or a constraint, as a share of its spread.
 _NOISE = 1e-14
 
 
@@ -170,8 +170,9 @@ def _linear_size(scales: Scales, terms: Scales, bound: Trace) -> float:
 
 def _constraint_sizes(scales: Scales) -> np.ndarray:
     """The size of each constraint's constant side or else of the variables, within its spread."""
-    spread = scales.spreads[scales.program.constraints]
-    stated = scales.program.sizes
-    return np.clip(
-        np.where(stated > 0, stated, scales.radius.max(initial=0)), 1e-6 * spread, spread
-    )
+    constraints, stated = scales.program.constraints, scales.program.sizes
+    spread, variables = scales.spreads[constraints], scales.radius.max(initial=0)
+    # `risk - cap <= 0` holds as tightly as `risk <= cap`, unless its constants only cancel.
+    offset = np.abs(constraints.input.offset)
+    implied = np.where(offset > _NOISE * spread, np.minimum(offset, variables), variables)
+    return np.clip(np.where(stated > 0, stated, implied), 1e-6 * spread, spread)

@@ -92,6 +92,7 @@ def test_former_fault(solver, seed):
         pytest.param(2_301_973, REFUSED, id="the shape of the dual of a quantum entropy"),
         pytest.param(2_303_892, REFUSED, id="listed integers inside a support function"),
         pytest.param(2_500_978, AGREES, id="prices left over where the objective is constant"),
+        pytest.param(2_931_362, AGREES, id="a cap that stands on the side of the variables"),
     ],
 )
 def test_former_fault_of_a_broad_model(seed, first_order):

@@ -8,7 +8,10 @@ import pytest
 import scipy.sparse as sp
 
 from cvx_spqr import superquantile
+from cvx_spqr.compiler.model import Model
 from cvx_spqr.dispatch import FIRST_ORDER
+from cvx_spqr.evidence.iterate import Iterate
+from cvx_spqr.evidence.position import Position
 from cvx_spqr.runtime.tuning import tuning
 from cvx_spqr.solve import first_order
 
@@ -246,3 +249,25 @@ def test_a_constraint_missed_by_rounding_does_not_make_the_origin_optimal(row, s
     risk = superquantile(A[:size] @ (w - np.abs(T)) - R[-size:, 0] * 100 + 3, 0.8)
     problem = cp.Problem(cp.Minimize(risk), [row(w)])
     assert problem.solve(solver=SOLVER) == pytest.approx(problem.solve(solver="HIGHS"), rel=1e-5)
+
+
+def violation_at(point, row):
+    w = cp.Variable(5)
+    program = Model(cp.Problem(cp.Minimize(cp.sum_squares(w - point)), [row(w)])).compile()
+    return Position(program, Iterate(point), 1e-6).measured.violation
+
+
+@pytest.mark.parametrize(
+    "capped",
+    [lambda risk: risk <= 1, lambda risk: risk - 1 <= 0, lambda risk: (1 - risk) / 2 >= 0],
+    ids=["plain", "minus", "scaled"],
+)
+def test_a_miss_is_relative_to_the_cap_on_whichever_side_it_stands(capped):
+    point = 1000 + 1.001 * T / superquantile(A[:40] @ T, 0.8).value
+    violation = violation_at(point, lambda w: capped(superquantile(A[:40] @ (w - 1000), 0.8)))
+    assert violation == pytest.approx(0.001)
+
+
+def test_constants_that_cancel_in_a_constraint_do_not_set_its_size():
+    held = np.array([0.1, 0.2, -0.3, 0, 0])
+    assert 0 < violation_at(held + 1e-9, lambda w: cp.sum(w - held) == 0) < 1e-6
