@@ -139,11 +139,11 @@ def confirmed(problem):
                 if feasibility == "optimal"
                 else Reference(feasibility, -value)
             )
-        if status == "optimal" and (doubt := _doubt(problem)):
+        if status == "infeasible":
+            return Reference(status, value)
+        if doubt := _doubt(problem):
             continue
-        if status == "optimal" and any(
-            sense(problem) * (value - other) > _leeway(value) for other in earlier
-        ):
+        if any(sense(problem) * (value - other) > _leeway(value) for other in earlier):
             # The solver stops short here and does not know it, so no other setting is trusted.
             return Reference(doubt=f"the solver says {value:.9g}, but had a better feasible point")
         return Reference(status, value)

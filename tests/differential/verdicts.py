@@ -113,8 +113,9 @@ def _is_accident(problem, name, form):
 
 def _correct(expected, problem):
     """If cvxpy itself finds our point feasible and better, the reference was loose or false."""
-    value = attained(problem)
-    if (gain := sense(problem) * (expected.value - value)) > 0:
+    value = float(problem.objective.value)
+    gain = sense(problem) * (expected.value - value)
+    if gain > 0 and np.isfinite(attained(problem)):
         if gain <= 1e-4 * max(abs(value), 1):
             expected.value = value
         else:

@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks.workloads import factor_returns
 from cvx_spqr.runtime.tuning import tuning
+from tests.differential.feasibility import domain
 
 N, D = 120, 5
 R = 100 * factor_returns(N, D, seed=3)
@@ -198,7 +199,7 @@ def check(problem, expected, **options):
             assert ((x <= 1e-9) if not y.any() else y * np.exp(x / y) <= z + 1e-6).all()
         elif np.isnan(miss := np.max(constraint.violation())):
             # An optimum on the edge of a domain can lie outside it by a rounding.
-            assert 0 < max(np.max(edge.violation()) for edge in constraint.expr.domain) <= 1e-14
+            assert 0 < max(np.max(edge.violation()) for edge in domain(constraint)) <= 1e-14
         else:
             assert miss <= 1e-5
     assert dual_bound(problem) == pytest.approx(expected, rel=1e-3)
