@@ -11,6 +11,12 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 from tests.differential.broad.convex import Convex
 
 
+def _has_no_solver(argument):
+    """cvxpy evaluates a partial optimum by a solve, and has none for integers beside a PSD cone."""
+    is_integer = cp.Problem(cp.Minimize(argument[0])).is_mixed_integer()
+    return is_integer and any(x.is_psd() or x.is_nsd() for x in argument.variables())
+
+
 class Transforms(Convex):
     def convex(self, shape, depth=1):
         # cvxpy does not look for complex numbers inside a transform.
@@ -43,14 +49,14 @@ class Transforms(Convex):
         # cvxpy has no solver with which to evaluate a quadratic over integer variables.
         is_integer = cp.Problem(cp.Minimize(target[0])).is_mixed_integer()
         cost, rows, closed = self.choose(linear, () if is_integer else smooth)
-        if self.frozen:
+        if self.frozen or _has_no_solver(target):
             return cp.sum(closed)
         return partial_optimize(cp.Problem(cp.Minimize(cost), rows), opt_vars=[t])
 
     def _partial_maximum(self):
         t, prices = cp.Variable(2), self.positive(2)
         caps = self.affine((2,), 0), self.number(self.normal(2))
-        if self.frozen:
+        if self.frozen or _has_no_solver(caps[0]):
             return -prices @ cp.minimum(*caps)
         inner = cp.Problem(cp.Maximize(prices @ t), [t <= cap for cap in caps])
         return -partial_optimize(inner, opt_vars=[t])
