@@ -136,6 +136,10 @@ class Substitution:
                     values(point)
                 if has_duals:
                     duals(dual, primal, objective)
+        if outcome.status == cp.USER_LIMIT:
+            # A solve may stop outside a domain, where what was removed has no finite value.
+            for key in primal.keys() - outcome.primal.keys():
+                primal[key] = np.where(np.isfinite(primal[key]), primal[key], 0.0)
         for key, constraint in self._removed.items() if has_duals else ():
             value = dual.setdefault(key, np.zeros(constraint.shape))
             if value is not None and not is_equality(constraint):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from cvx_spqr.modeling.outcome import Outcome
 from cvx_spqr.presolve import substitution
 from cvx_spqr.presolve.chain import presolve
 from cvx_spqr.runtime.tuning import tuning
@@ -146,3 +147,13 @@ def test_many_small_slacks_get_few_passes(monkeypatch):
     expected = problem.solve(solver="CLARABEL")
     assert problem.solve(**OPTIONS) == pytest.approx(expected, rel=1e-5)
     assert 0 < len(problem.solver_stats.extra_stats["rewrites"]) < len(slacks)
+
+
+def test_a_solve_that_stops_just_outside_a_domain_leaves_finite_slacks():
+    x, threshold, excess = cp.Variable(3), cp.Variable(), cp.Variable(50)
+    tail = [excess >= 0, excess >= -cp.log(1 + B @ x) - threshold]
+    problem = cp.Problem(cp.Maximize(x[0]), [*tail, threshold + cp.sum(excess) / 10 <= 1])
+    outside = np.array([-(1 + 1e-7) / B[:, 0].min(), 0, 0])
+    restored = presolve(problem).invert(Outcome(cp.USER_LIMIT, outside[0], {x.id: outside})).primal
+    assert np.isfinite([restored[threshold.id], *restored[excess.id]]).all()
+    np.testing.assert_array_equal(restored[x.id], outside)
