@@ -82,7 +82,7 @@ class _Verdict:
         if not (self._is_integer and evaluation.violation > ROUGHLY):
             self._bounds.offer_bound(0.0 if is_below_sign else answer.bound, duals)
         self._bounds.offer_point(
-            replace(evaluation, violation=max(evaluation.violation, answer.residual))
+            self._evaluate.with_cones(evaluation, answer.residual, answer.price)
         )
 
     def _is_closed(self, *, lenient: bool) -> bool:

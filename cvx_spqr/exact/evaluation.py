@@ -68,6 +68,12 @@ class PrimalEvaluator:
             evaluate.point[tail.bound.id] = np.float64(tail.measure(losses[-1]))
         return self._judged(evaluate, losses, duals)
 
+    def with_cones(self, evaluation: Evaluation, residual: float, price: float) -> Evaluation:
+        """The evaluation with an exact solver's residual and its price, which cover the cones."""
+        if not all(map(sides, self._master.constraints)):
+            evaluation = replace(evaluation, price=max(evaluation.price, price))
+        return replace(evaluation, violation=max(evaluation.violation, residual))
+
     def objective_terms(self, point: Point) -> float:
         """The size of the objective's terms at a point, apart from the costs of its switches."""
         evaluate = Evaluator(self(point, {}).point)

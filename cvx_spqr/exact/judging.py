@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvx_spqr.exact import backends, scaling
+from cvx_spqr.exact.membership import price_of_entering
 from cvx_spqr.modeling.trees import Point
 
 _UNDECIDED = cp.settings.INFEASIBLE_OR_UNBOUNDED
@@ -29,9 +30,9 @@ _CREDIBLE, _PROVEN = 1e-3, 1e-8
 class Answer:
     """One solve, in the problem's units.
 
-    `bound` and `residual` say how good a point is, whatever the status. For an unbounded problem
-    `point` lies far along the `ray`, if the solver gave one. For an infeasible one, `duals` hold
-    the Farkas proof.
+    `bound`, `residual` and the `price` of mending that residual say how good a point is, whatever
+    the status. For an unbounded problem `point` lies far along the `ray`, if the solver gave one.
+    For an infeasible one, `duals` hold the Farkas proof.
     """
 
     status: str
@@ -40,6 +41,7 @@ class Answer:
     bound: float = -np.inf
     residual: float = np.inf
     ray: Point = field(default_factory=dict)
+    price: float = 0.0
 
 
 class Judge:
@@ -62,8 +64,8 @@ class Judge:
             return self.without_optimum(scaled, reply)
         if x is None or not (np.isfinite(x).all() and np.isfinite(z).all()):
             return Answer(cp.USER_LIMIT if reply.status == cp.USER_LIMIT else cp.SOLVER_ERROR)
-        misfit = program.b - program.A @ x
-        misfit = np.where(program.cones.inequalities(z.size), np.minimum(misfit, 0), misfit)
+        slack = program.b - program.A @ x
+        misfit = np.where(program.cones.inequalities(z.size), np.minimum(slack, 0), slack)
         if reply.slack is not None:
             misfit[program.cones.linear :] -= reply.slack[program.cones.linear :]
         residual = np.abs(misfit).max(initial=0.0) / max(1.0, np.abs(x).max())
@@ -71,7 +73,8 @@ class Judge:
         if reply.z is None:
             return Answer(reply.status, point, {}, scaled.unit * reply.bound, residual)
         bound = self.dual_bound(scaled, x, z) if reply.status == cp.OPTIMAL else -np.inf
-        return Answer(reply.status, point, duals, bound, residual)
+        price = scaled.unit * price_of_entering(program.cones, slack, z)
+        return Answer(reply.status, point, duals, bound, residual, price=price)
 
     def dual_bound(self, scaled: scaling.Scaled, x: np.ndarray, z: np.ndarray) -> float:
         """The dual objective, less what its residual could be worth at the true optimum."""

@@ -8,6 +8,14 @@ from cvx_spqr.exact.cones import Cones
 _STEPS = 4.0 ** np.arange(-26, 8)
 
 
+def _second_order(v: np.ndarray, starts: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    if not starts.size:
+        return np.zeros(0, bool)
+    squares = v[: starts[-1] + heights[-1]] ** 2
+    squares[starts] = 0.0
+    return np.sqrt(np.add.reduceat(squares, starts)) <= v[starts]
+
+
 def _semidefinite(triangle: np.ndarray, order: int) -> bool:
     rows, columns = np.tril_indices(order)
     matrix = np.zeros((order, order))
@@ -30,16 +38,14 @@ def _power(v: np.ndarray, alpha: np.ndarray, dual: bool) -> np.ndarray:
 def _holds(cones: Cones, v: np.ndarray, dual: bool) -> np.ndarray:
     """For each row after the linear ones, whether its cone holds the vector."""
     starts, heights = cones.starts(), dict(cones.blocks())
-
-    def pieces(name: str) -> list[np.ndarray]:
-        return [v[i : i + height] for i, height in zip(starts[name], heights[name], strict=True)]
-
+    ends = starts["semidefinite"] + heights["semidefinite"]
+    triangles = [v[start:end] for start, end in zip(starts["semidefinite"], ends, strict=True)]
     x, y, z = (v[starts["exponential"] + i] for i in range(3))
     verdicts = {
-        "second_order": [np.linalg.norm(p[1:]) <= p[0] for p in pieces("second_order")],
-        "semidefinite": list(map(_semidefinite, pieces("semidefinite"), cones.semidefinite)),
-        "exponential": list(_exponential(x, y, z, dual)),
-        "power": list(_power(v[starts["power"][:, None] + range(3)], np.array(cones.power), dual)),
+        "second_order": _second_order(v, starts["second_order"], heights["second_order"]),
+        "semidefinite": list(map(_semidefinite, triangles, cones.semidefinite)),
+        "exponential": _exponential(x, y, z, dual),
+        "power": _power(v[starts["power"][:, None] + range(3)], np.array(cones.power), dual),
     }
     return np.concatenate([np.repeat(np.array(f, bool), heights[n]) for n, f in verdicts.items()])
 
@@ -59,3 +65,9 @@ def into_cones(cones: Cones, v: np.ndarray, *, dual: bool) -> np.ndarray:
             break
         moved[conic] = np.where(holds, moved[conic], v[conic] + step * inward)
     return moved
+
+
+def price_of_entering(cones: Cones, slack: np.ndarray, z: np.ndarray) -> float:
+    """What the duals `z` say that moving the slacks into their cones would cost."""
+    costs = z * (into_cones(cones, slack, dual=False) - slack)
+    return float(np.abs(costs[: cones.linear]).sum() + abs(costs[cones.linear :].sum()))

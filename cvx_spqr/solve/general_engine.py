@@ -39,7 +39,7 @@ class MasterEvaluator:
         return self._terms.with_inputs(point | self.evaluator.admissible(point))
 
     def offer(
-        self, point: Point, duals: Point, here: Certificate, residual: float
+        self, point: Point, duals: Point, here: Certificate, residual: float, price: float = 0.0
     ) -> tuple[float, float]:
         """The merit and violation of a point, from a certificate of the terms at its inputs."""
         model, links = self._terms.model, self._columns.size
@@ -55,9 +55,8 @@ class MasterEvaluator:
         }
         evaluation = self.evaluator(point | model.primal(x), duals)
         outside = np.max(here.excess[links:] / spreads[links:], initial=residual)
-        evaluation = replace(
-            evaluation, violation=max(evaluation.violation, outside) if outside < np.inf else np.inf
-        )
+        outside = outside if outside < np.inf else np.inf
+        evaluation = self.evaluator.with_cones(evaluation, outside, price)
         self._progress.bounds.offer_point(evaluation)
         return evaluation.merit, evaluation.violation
 
@@ -129,7 +128,7 @@ class ExactEngine:
         assert trial.iterate is not None and inner.best is not None
         self._evaluate.evaluator.units = self._inner.units
         merit, violation = self._evaluate.offer(
-            self._point, inner.duals, certificate, inner.best.violation
+            self._point, inner.duals, certificate, inner.best.violation, inner.best.price
         )
         bound = inner.lower
         if not self._reduction.is_relaxation:

@@ -120,6 +120,26 @@ def test_vectors_are_moved_into_their_cones(dual):
             assert y > 0 and y * np.exp(x / y) <= z and a**0.3 * b**0.7 >= abs(c)
 
 
+@pytest.mark.parametrize(
+    "disc",
+    [lambda x: cp.SOC(cp.Constant(1), x), lambda x: cp.PSD(cp.bmat([[1, x[0]], [x[0], 1]]))],
+    ids=["second_order", "semidefinite"],
+)
+def test_the_upper_bound_pays_for_missing_a_cone(monkeypatch, disc):
+    call = backends.call
+
+    def overshooting(*arguments):
+        reply = call(*arguments)
+        return replace(reply, x=1.0001 * reply.x)
+
+    monkeypatch.setattr(backends, "call", overshooting)
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(x[0]), [disc(x), x[1] == 0])
+    assert problem.solve(solver="SPQR", eps=1e-2) < -1.00005
+    assert problem.status == cp.OPTIMAL
+    assert -1 <= problem.solver_stats.extra_stats["upper_bound"] < -0.999
+
+
 def assert_farkas(problem, unit=1.0):
     """The duals combine the constraints into one that no point meets."""
     assert problem.status == cp.INFEASIBLE

@@ -93,6 +93,8 @@ def test_former_fault(solver, seed):
         pytest.param(2_303_892, REFUSED, id="listed integers inside a support function"),
         pytest.param(2_500_978, AGREES, id="prices left over where the objective is constant"),
         pytest.param(2_931_362, AGREES, id="a cap that stands on the side of the variables"),
+        pytest.param(2_952_723, REFUSED, id="a point outside a cone refutes the true bounds"),
+        pytest.param(2_952_796, REFUSED, id="a point outside a cone is better than the optimum"),
     ],
 )
 def test_former_fault_of_a_broad_model(seed, first_order):
