@@ -9,6 +9,8 @@ from common import load
 import cvx_spqr
 
 EPS = 1e-4  # far below the scatter between seeds, and these experiments make thousands of fits
+# All losses tie at w = 0, and L-BFGS may never confirm that optimum. SPQR then takes over.
+MOST_STEPS = 1000
 
 
 def load_signed(name, folder):
@@ -42,7 +44,10 @@ def margins_by_level(X, y, X_test, y_test, levels, weights=None):
     problem = cp.Problem(cp.Minimize(cvx_spqr.superquantile(losses, p, weights) + penalty))
     margins = {}
     for p.value in levels:
-        problem.solve(solver="SPQR_LBFGS", eps=EPS)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            problem.solve(solver="SPQR_LBFGS", eps=EPS, max_iter=MOST_STEPS)
+        if problem.status != cp.OPTIMAL:
+            problem.solve(solver="SPQR", eps=EPS, time_limit=30)
         if problem.status != cp.OPTIMAL:
             warnings.warn(f"A fit at p = {p.value} ended as {problem.status}.", stacklevel=2)
         # When nothing beats w = 0, the signs of what the solver leaves are noise, not predictions.
