@@ -39,7 +39,7 @@ class MasterEvaluator:
         return self._terms.with_inputs(point | self.evaluator.admissible(point))
 
     def offer(
-        self, point: Point, duals: Point, here: Certificate, residual: float, price: float = 0.0
+        self, point: Point, duals: Point, here: Certificate, residual: float, price: float
     ) -> tuple[float, float]:
         """The merit and violation of a point, from a certificate of the terms at its inputs."""
         model, links = self._terms.model, self._columns.size

@@ -11,10 +11,13 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 from tests.differential.broad.convex import Convex
 
 
+def _has_integers(argument):
+    return cp.Problem(cp.Minimize(argument[0])).is_mixed_integer()
+
+
 def _has_no_solver(argument):
     """cvxpy evaluates a partial optimum by a solve, and has none for integers beside a PSD cone."""
-    is_integer = cp.Problem(cp.Minimize(argument[0])).is_mixed_integer()
-    return is_integer and any(x.is_psd() or x.is_nsd() for x in argument.variables())
+    return _has_integers(argument) and any(x.is_psd() or x.is_nsd() for x in argument.variables())
 
 
 class Transforms(Convex):
@@ -47,8 +50,7 @@ class Transforms(Convex):
             )
         ]
         # cvxpy has no solver with which to evaluate a quadratic over integer variables.
-        is_integer = cp.Problem(cp.Minimize(target[0])).is_mixed_integer()
-        cost, rows, closed = self.choose(linear, () if is_integer else smooth)
+        cost, rows, closed = self.choose(linear, () if _has_integers(target) else smooth)
         if self.frozen or _has_no_solver(target):
             return cp.sum(closed)
         return partial_optimize(cp.Problem(cp.Minimize(cost), rows), opt_vars=[t])
